@@ -1,0 +1,87 @@
+"""Small samples in every geometry, and independent formulas to test against."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+import torchridge as tr
+from torchridge._geometry.factors import SphereFactor
+from torchridge._geometry.geometries import layout, periods
+from torchridge._sums.dense import DenseSums
+
+
+class Case(NamedTuple):
+    geometry: tr.Geometry
+    bandwidth: object
+
+    @property
+    def scale(self):
+        """The bandwidth of each coordinate."""
+        widths = np.atleast_1d(self.bandwidth)
+        return torch.tensor(np.repeat(widths, [factor.ambient_dim for factor, _ in layout(self.geometry)]))
+
+    def kde(self, points, **options):
+        return tr.KDE(points, self.bandwidth, geometry=self.geometry, **options)
+
+    def sample(self, count, seed=0, noise=0.08):
+        """Points scattered about a curve."""
+        rng = np.random.default_rng(seed)
+        t = rng.uniform(0, 2.5, (count, 1))
+        axis = np.arange(self.geometry.ambient_dim)
+        points = np.cos(t * (0.6 + 0.25 * axis) + 1.3 * axis) + noise * rng.standard_normal(
+            (count, len(axis))
+        )
+        return onto(self.geometry, torch.tensor(points))
+
+    def gap(self, x, y):
+        """Distances in bandwidths."""
+        gap = torch.as_tensor(x).detach().cpu().double() - torch.as_tensor(y).detach().cpu().double()
+        side = torch.tensor(periods(self.geometry), dtype=torch.float64)
+        gap = gap - side * torch.round(gap / torch.where(side > 0, side, 1.0))
+        return (gap / self.scale).norm(dim=-1)
+
+
+CASES = {
+    "plane": Case(tr.Euclidean(2), 0.15),
+    "space": Case(tr.Euclidean(3), 0.2),
+    "four": Case(tr.Euclidean(4), 0.25),
+    "box": Case(tr.Euclidean(3, box=[1.5, 1.7, 1.9]), 0.2),
+    "sphere": Case(tr.Sphere(2), 0.15),
+    "three-sphere": Case(tr.Sphere(3), 0.2),
+    "cone": Case(tr.LightCone(), (0.2, 0.12)),
+    "torus": Case(tr.Product(tr.Sphere(1), tr.Sphere(1)), (0.2, 0.3)),
+    "cylinder": Case(tr.Product(tr.Sphere(1), tr.Euclidean(1), tr.Euclidean(1, box=1.4)), (0.2, 0.15, 0.2)),
+}
+
+
+def onto(geometry, x):
+    parts = [
+        x[..., axes] / x[..., axes].norm(dim=-1, keepdim=True)
+        if isinstance(factor, SphereFactor)
+        else x[..., axes]
+        for factor, axes in layout(geometry)
+    ]
+    return torch.cat(parts, dim=-1)
+
+
+def naive_log_total(case, points, weights, x):
+    """The log of the weighted mean of unnormalised kernels, straight from the definition."""
+    copies = itertools.product(
+        *[[k * side for k in range(-2, 3)] if side else [0.0] for side in periods(case.geometry)]
+    )
+    gaps = x[..., None, None, :] - points[:, None] - torch.tensor(list(copies), dtype=torch.float64)
+    exponent = (weights / weights.sum()).log()[:, None] - (gaps / case.scale).square().sum(-1) / 2
+    return exponent.flatten(-2).logsumexp(-1)
+
+
+def dense(kde):
+    """The same estimate on the dense reference sums."""
+    field = kde._field
+    field.sums = DenseSums(field.space, field.members, field.data, field.log_weight)
+    return kde
+
+
+def share_within(distances, limit):
+    return float((torch.as_tensor(distances) <= limit).double().mean())

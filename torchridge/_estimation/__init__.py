@@ -1,0 +1,1 @@
+"""Density estimates, bandwidth rules and the iteration towards ridges and modes."""

@@ -1,0 +1,67 @@
+"""Eigen-decomposition of many small symmetric matrices, stored as (d, d, n)."""
+
+import torch
+from torch import Tensor
+
+from torchridge._geometry.arrays import length
+from torchridge._geometry.factors import complement
+
+_EIGH_CHUNK = 2048  # CUDA's batched solver needs about 0.27 MB a matrix, and fails near 32,000.
+
+
+def decompose(matrices: Tensor, closed_form: bool) -> tuple[Tensor, Tensor]:
+    """Eigenvalues (d, n), descending, and eigenvectors (d, d, n) whose axis 1 goes with them."""
+    if len(matrices) == 1:
+        return matrices[0], torch.ones_like(matrices)
+    if closed_form and len(matrices) == 2:
+        return _two(matrices[0, 0], matrices[0, 1], matrices[1, 1])
+    if closed_form and len(matrices) == 3:
+        return _three(matrices)
+    return _general(matrices)
+
+
+def _general(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    device = matrices.device
+    stacked = matrices.permute(2, 0, 1).to("cpu" if device.type == "mps" else device)
+    parts = [torch.linalg.eigh(part) for part in stacked.split(_EIGH_CHUNK)]
+    values, vectors = (torch.cat(field).flip(-1).to(device) for field in zip(*parts, strict=True))
+    return values.T.contiguous(), vectors.permute(1, 2, 0).contiguous()
+
+
+def _two(first: Tensor, cross: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
+    middle, half_gap = (first + second) / 2, (first - second) / 2
+    radius, angle = torch.hypot(half_gap, cross), torch.atan2(cross, half_gap) / 2
+    cos, sin = angle.cos(), angle.sin()
+    return torch.stack([middle + radius, middle - radius]), torch.stack([cos, -sin, sin, cos]).view(2, 2, -1)
+
+
+def _three(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """The most isolated eigenvector from the adjugate, then the 2 x 2 problem normal to it.
+
+    The isolated one is well conditioned even where the other two eigenvalues coincide.
+    """
+    tiny = torch.finfo(matrices.dtype).tiny
+    identity = torch.eye(3, dtype=matrices.dtype, device=matrices.device)[:, :, None]
+    mean = (matrices[0, 0] + matrices[1, 1] + matrices[2, 2]) / 3
+    centred = matrices - identity * mean
+    spread = ((centred * centred).sum((0, 1)) / 6).sqrt()
+    centred = centred / spread.clamp(min=tiny)
+    xx, xy, xz, _, yy, yz, _, _, zz = centred.reshape(9, -1).unbind()
+    determinant = xx * (yy * zz - yz * yz) - xy * (xy * zz - yz * xz) + xz * (xy * yz - yy * xz)
+    root = (2 * torch.cos(torch.acos((determinant.abs() / 2).clamp(max=1)) / 3)).copysign(determinant)
+
+    xx, yy, zz = xx - root, yy - root, zz - root
+    a, b, c = yy * zz - yz * yz, xx * zz - xz * xz, xx * yy - xy * xy
+    ab, ac, bc = xz * yz - xy * zz, xy * yz - xz * yy, xy * xz - xx * yz
+    column = torch.where(a >= b, torch.stack([a, ab, ac]), torch.stack([ab, b, bc]))
+    column = torch.where(torch.maximum(a, b) >= c, column, torch.stack([ac, bc, c]))
+    isolated = column / length(column)
+
+    plane = complement(isolated)
+    half = (matrices[:, :, None] * plane[:, None]).sum(0)
+    rest = (plane[:, :, None] * half[:, None]).sum(0)
+    pair, turn = _two(rest[0, 0], rest[0, 1], rest[1, 1])
+    others = plane[:, :1] * turn[0] + plane[:, 1:] * turn[1]
+    value, isolated, is_top = (3 * mean - pair.sum(0))[None], isolated[:, None], root > 0
+    values = torch.where(is_top, torch.cat([value, pair]), torch.cat([pair, value]))
+    return values, torch.where(is_top, torch.cat([isolated, others], 1), torch.cat([others, isolated], 1))

@@ -1,0 +1,95 @@
+"""What `find_ridges` and `find_modes` share: checks, progress and the description of the final points."""
+
+import contextlib
+import math
+import numbers
+import warnings
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchridge._errors import InputError
+from torchridge._estimation.field import Field
+from torchridge._estimation.implicit import attach_gradients, lacks_gap
+from torchridge._estimation.iterate import Progress, Stopping, iterate
+from torchridge._estimation.kde import KDE
+from torchridge._estimation.steps import StepRule
+from torchridge._sums.interface import Points
+
+_DEFAULT_TOL = {torch.float32: 1e-4, torch.float64: 1e-7}
+_LEAST_TUNED_TOL = 1e-6
+
+
+class Found(NamedTuple):
+    """Each field has one row for each start."""
+
+    points: Tensor  # (n, D), native
+    converged: Tensor
+    on_ridge: Tensor
+    iterations: Tensor
+    tangent: Tensor  # (n, ridge dimension, D)
+    eigenvalues: Tensor  # (n, dim)
+    degenerate: Tensor
+    y: Tensor  # (n, D), scaled
+    log_total: Tensor
+
+
+def field_of(kde: KDE) -> Field:
+    if not isinstance(kde, KDE):
+        raise InputError(
+            f"the first argument must be a KDE, not {type(kde).__name__}; build one from the points"
+        )
+    return kde._field
+
+
+def checked_stopping(tol: float | None, max_iter: int, dtype: torch.dtype) -> Stopping:
+    if tol is None:
+        tol = _DEFAULT_TOL[dtype]
+    if not isinstance(tol, numbers.Real) or not 0 < float(tol) < math.inf:
+        raise InputError(f"tol must be a positive number of bandwidths, such as 1e-4, not {tol!r}")
+    if not isinstance(max_iter, numbers.Integral) or max_iter < 0:
+        raise InputError(f"max_iter must be a whole number, such as 1000, not {max_iter!r}")
+    if dtype == torch.float32 and tol < _LEAST_TUNED_TOL:
+        message = f"tol={tol:g} is below the rounding of float32, so {_LEAST_TUNED_TOL:g} is used; use float64 for less"
+        warnings.warn(message, stacklevel=3)
+        tol = _LEAST_TUNED_TOL
+    return Stopping(float(tol), int(max_iter))
+
+
+@contextlib.contextmanager
+def progress_bar(shown: bool, label: str, unit: str = "point") -> Iterator[Progress | None]:
+    """A tqdm bar that appears only once the work has taken a second."""
+    if not shown:
+        yield None
+        return
+    from tqdm.auto import tqdm
+
+    with tqdm(desc=label, unit=unit, delay=1.0, leave=False) as bar:
+
+        def update(done: int, total: int) -> None:
+            bar.total = total
+            bar.update(done - bar.n)
+
+        yield update
+
+
+def find(field: Field, start: Points, rule: StepRule, stopping: Stopping, progress: Progress | None) -> Found:
+    with torch.no_grad():
+        outcome = iterate(field.sums, start, rule, stopping, progress)
+        end = Points(outcome.y, start.member)
+        shape = rule.shape(end.y, outcome.moments if rule.order == 2 else field.sums.moments(end, 2))
+        on_ridge = outcome.converged & (shape.values[rule.dim] < 0)
+        degenerate = ~on_ridge | lacks_gap(rule, shape)
+        points, values = field.space.native(end.y), shape.values
+        directions = (shape.frame[:, :, None] * shape.vectors).sum(1)
+    if field.wants_gradient() and len(points):
+        points, values, directions, degenerate = attach_gradients(field, rule, end, shape, degenerate)
+    tangent = directions[:, : rule.dim]
+    if not rule.native:
+        tangent = tangent * field.graph_space().scale[:, None]
+        tangent = tangent / tangent.square().sum(0).sqrt()
+    tangent = tangent.permute(2, 1, 0)
+    public = (points, outcome.converged, on_ridge, outcome.iterations, tangent, values.T, degenerate)
+    return Found(*public, y=end.y.T, log_total=outcome.moments.log_total)

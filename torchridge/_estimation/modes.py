@@ -1,0 +1,76 @@
+"""Modes by mean shift, and their basins."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchridge._estimation.finding import checked_stopping, field_of, find, progress_bar
+from torchridge._estimation.kde import KDE
+from torchridge._estimation.steps import StepRule
+from torchridge._geometry.arrays import to_numpy
+from torchridge._geometry.neighbours import link_groups
+from torchridge._sums.device import full_precision
+
+_SAME_MODE = 0.1  # Bandwidths.
+
+
+@dataclass(frozen=True, eq=False)
+class Modes:
+    """A batch adds a leading axis, and makes `modes` a tuple with one tensor for each catalogue.
+
+    Attributes:
+        points: (m, D), where each start ended.
+        converged: Whether its step fell below `tol`.
+        modes: (k, D), the distinct maxima, densest first.
+        labels: For each start, its row of `modes`; or -1 if it did not converge, or stopped on a saddle.
+        iterations: The steps that it took.
+        degenerate: Whether the point's position has no derivative. Its gradient is then zero.
+    """
+
+    points: Tensor
+    converged: Tensor
+    modes: Tensor
+    labels: Tensor
+    iterations: Tensor
+    degenerate: Tensor
+
+
+def find_modes(
+    kde: KDE,
+    start: Any,
+    tol: float | None = None,
+    max_iter: int = 1000,
+    *,
+    componentwise: bool = False,
+    progress: bool = False,
+) -> Modes:
+    """Move each start (m, D) uphill to a maximum of the density, and merge those that meet.
+
+    `componentwise` moves the factors of a product in turn. The other arguments are those of `find_ridges`.
+    """
+    field = field_of(kde)
+    stopping = checked_stopping(tol, max_iter, field.dtype)
+    rule = StepRule(field.space, 0, field.dtype == torch.float32, componentwise=bool(componentwise))
+    with full_precision(field.device), progress_bar(progress, "modes") as update:
+        rows, points, layout = field.query(start, "start")
+        found = find(field, points, rule, stopping, update)
+    ends = found.points.to(field.result_dtype(rows))
+    y, is_peak, member, height = map(to_numpy, (found.y, found.on_ridge, points.member, found.log_total))
+    labels, modes = np.full(len(y), -1), []
+    bounds = np.searchsorted(member, np.arange(field.members + 1))
+    for first, last in zip(bounds, bounds[1:], strict=False):
+        peaks = first + np.flatnonzero(is_peak[first:last])
+        peaks = peaks[np.argsort(-height[peaks], kind="stable")]
+        labels[peaks], leaders = link_groups(y[peaks], _SAME_MODE, field.space.periods)
+        modes.append(ends[torch.as_tensor(peaks[leaders], device=field.device)])
+    return Modes(
+        points=layout.restore(ends),
+        converged=layout.restore(found.converged),
+        modes=tuple(modes) if field.batched else modes[0],  # type: ignore[arg-type]
+        labels=layout.restore(torch.as_tensor(labels, device=field.device)),
+        iterations=layout.restore(found.iterations),
+        degenerate=layout.restore(found.degenerate),
+    )

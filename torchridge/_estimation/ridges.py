@@ -1,0 +1,81 @@
+"""Ridges by subspace constrained mean shift."""
+
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchridge._errors import InputError
+from torchridge._estimation.finding import checked_stopping, field_of, find, progress_bar
+from torchridge._estimation.kde import KDE
+from torchridge._estimation.steps import StepRule
+from torchridge._sums.device import full_precision
+
+
+@dataclass(frozen=True, eq=False)
+class Ridges:
+    """One row for each start, in order. A batch adds a leading axis; a list of starts gives tuples.
+
+    Attributes:
+        points: (m, D), where each start ended.
+        converged: Whether its step fell below `tol`.
+        on_ridge: Whether it converged where the largest normal eigenvalue is negative.
+        iterations: The steps that it took.
+        tangent: Unit vectors along the ridge, of either sign: (m, D) for filaments, otherwise (m, dim, D).
+        eigenvalues: (m, geometry.dim), descending, in the chosen metric: those of the Hessian of the log
+            density or, with `log_density=False`, of the density's Hessian over the density.
+        degenerate: Whether the point's position has no derivative. Its gradient is then zero.
+    """
+
+    points: Tensor
+    converged: Tensor
+    on_ridge: Tensor
+    iterations: Tensor
+    tangent: Tensor
+    eigenvalues: Tensor
+    degenerate: Tensor
+
+
+def find_ridges(
+    kde: KDE,
+    start: Any,
+    dim: int = 1,
+    log_density: bool = True,
+    metric: str = "native",
+    tol: float | None = None,
+    max_iter: int = 1000,
+    *,
+    progress: bool = False,
+) -> Ridges:
+    """Move each start (m, D) onto a ridge of the density.
+
+    Args:
+        dim: 1 for filaments, 2 for walls, 0 for peaks.
+        log_density: Take the Hessian of the log density, as the published results do, or of the density.
+        metric: Take eigenvectors in "native" units or in units of the "bandwidth". They differ only for a
+            product with unequal bandwidths.
+        tol: The step, in bandwidths, below which a point has converged: 1e-4 in float32, 1e-7 in float64.
+        max_iter: The most steps of any point.
+        progress: Show a bar on long work.
+    """
+    field = field_of(kde)
+    if not isinstance(dim, numbers.Integral) or not 0 <= dim < field.space.dim:
+        raise InputError(
+            f"dim must be a whole number from 0 to {field.space.dim - 1} on {field.geometry}, not {dim!r}"
+        )
+    if metric not in ("native", "bandwidth"):
+        raise InputError(f"metric must be 'native' or 'bandwidth', not {metric!r}")
+    stopping = checked_stopping(tol, max_iter, field.dtype)
+    rule = StepRule(
+        field.space, int(dim), field.dtype == torch.float32, bool(log_density), metric == "native"
+    )
+    with full_precision(field.device), progress_bar(progress, "ridges") as update:
+        rows, points, layout = field.query(start, "start")
+        found = find(field, points, rule, stopping, update)
+    if dim == 1:
+        found = found._replace(tangent=found.tangent[:, 0])
+    dtype = field.result_dtype(rows)
+    parts = (part.to(dtype) if part.is_floating_point() else part for part in found[:-2])
+    return Ridges(*(layout.restore(part.contiguous()) for part in parts))

@@ -1,0 +1,1 @@
+"""Flat space, spheres and their products."""

@@ -1,0 +1,133 @@
+"""The two kinds of factor from which every geometry is made.
+
+Methods that take `y` work in bandwidths, with coordinates on axis 0 and points on axis 1.
+Methods that take `x` work in native units, with coordinates on the last axis.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchridge._geometry.arrays import length
+
+
+@dataclass(frozen=True)
+class FlatFactor:
+    dim: int
+    box: tuple[float, ...] | None = None
+
+    @property
+    def ambient_dim(self) -> int:
+        return self.dim
+
+    def frame(self, y: Tensor) -> Tensor:
+        identity = torch.eye(self.dim, dtype=y.dtype, device=y.device)
+        return identity[:, :, None].expand(-1, -1, y.shape[1])
+
+    def curvature(self, y: Tensor, shift: Tensor) -> Tensor:
+        return torch.ones_like(y)
+
+    def retract(self, y: Tensor, bandwidth: float | Tensor) -> Tensor:
+        return y
+
+    def log_normaliser(self, bandwidth: float) -> float:
+        return -self.dim * math.log(math.sqrt(2 * math.pi) * bandwidth)
+
+    def log_normaliser_slope(self, bandwidth: float) -> float:
+        return -self.dim / bandwidth
+
+    def distance(self, x: Tensor, other: Tensor) -> Tensor:
+        gap = x - other
+        if self.box is not None:
+            box = gap.new_tensor(self.box)
+            gap = gap - box * torch.round(gap / box)
+        return torch.linalg.vector_norm(gap, dim=-1)
+
+    def sample_kernel(self, x: np.ndarray, bandwidth: float, rng: np.random.Generator) -> np.ndarray:
+        return x + bandwidth * rng.standard_normal(x.shape)
+
+
+@dataclass(frozen=True)
+class SphereFactor:
+    dim: int
+
+    @property
+    def ambient_dim(self) -> int:
+        return self.dim + 1
+
+    def frame(self, y: Tensor) -> Tensor:
+        return complement(y / length(y))
+
+    def curvature(self, y: Tensor, shift: Tensor) -> Tensor:
+        """x . (weighted mean of the data), written so that small bandwidths lose no digits."""
+        return (1 + (y * shift).sum(0) / (y * y).sum(0)).expand(self.dim, -1)
+
+    def retract(self, y: Tensor, bandwidth: float | Tensor) -> Tensor:
+        return y / (length(y) * bandwidth)
+
+    def log_normaliser(self, bandwidth: float) -> float:
+        kappa, order = bandwidth**-2, (self.dim - 1) / 2
+        return order * math.log(kappa) - (order + 1) * math.log(2 * math.pi) - log_ive(order, kappa)
+
+    def log_normaliser_slope(self, bandwidth: float) -> float:
+        kappa, order = bandwidth**-2, (self.dim - 1) / 2
+        shortfall = -math.expm1(log_ive(order + 1, kappa) - log_ive(order, kappa))
+        if kappa > 1e5:
+            shortfall = self.dim / (2 * kappa) * (1 - (self.dim - 2) / (4 * kappa))
+        return -2 * shortfall / bandwidth**3
+
+    def distance(self, x: Tensor, other: Tensor) -> Tensor:
+        # Two chords keep their digits at small and at straight angles, where arccos does not.
+        norm = torch.linalg.vector_norm
+        return 2 * torch.atan2(norm(x - other, dim=-1), norm(x + other, dim=-1))
+
+    def sample_kernel(self, x: np.ndarray, bandwidth: float, rng: np.random.Generator) -> np.ndarray:
+        """One exact von Mises-Fisher draw about each row of x."""
+        drop = self._sample_drop(len(x), bandwidth**-2, rng)[:, None]
+        sideways = rng.standard_normal(x.shape)
+        sideways -= (sideways * x).sum(1, keepdims=True) * x
+        sideways /= np.linalg.norm(sideways, axis=1, keepdims=True)
+        return (1 - drop) * x + np.sqrt(drop * (2 - drop)) * sideways
+
+    def _sample_drop(self, count: int, kappa: float, rng: np.random.Generator) -> np.ndarray:
+        """1 - cos(angle), which keeps its digits for narrow kernels."""
+        if self.dim == 2:
+            return np.minimum(-np.log1p(rng.random(count) * math.expm1(-2 * kappa)) / kappa, 2.0)
+        # Rejection from a transformed beta variable (Wood 1994).
+        q = self.dim
+        spread = q / (2 * kappa + math.hypot(2 * kappa, q))
+        peak = 2 * spread / (1 + spread)
+        drop, pending = np.empty(count), np.arange(count)
+        while len(pending):
+            beta = rng.beta(q / 2, q / 2, len(pending))
+            drop[pending] = trial = 2 * spread * beta / (1 - (1 - spread) * beta)
+            log_ratio = kappa * (peak - trial) + q * np.log(
+                (peak + trial - peak * trial) / (peak * (2 - peak))
+            )
+            pending = pending[log_ratio < -rng.standard_exponential(len(pending))]
+        return drop
+
+
+Factor = FlatFactor | SphereFactor
+
+
+def complement(unit: Tensor) -> Tensor:
+    """An orthonormal basis (d, d - 1, n) of the space normal to each unit vector (d, n), by a reflection."""
+    head, last = unit[:-1], unit[-1:]
+    mirror = torch.cat([head, last + torch.ones_like(last).copysign(last)])
+    identity = torch.eye(len(unit), len(head), dtype=unit.dtype, device=unit.device)
+    return identity[:, :, None] - mirror[:, None] * (head / (1 + last.abs()))
+
+
+def log_ive(order: float, x: float) -> float:
+    """log(I_order(x) exp(-x)), for any positive x."""
+    if order == 0.5:  # The ordinary sphere needs no scipy, whose import takes longer than a whole run.
+        return math.log(-math.expm1(-2 * x)) - 0.5 * math.log(2 * math.pi * x)
+    if x > 1e8:  # scipy returns NaN a little above this.
+        return -(4 * order**2 - 1) / (8 * x) - 0.5 * math.log(2 * math.pi * x)
+    from scipy.special import ive
+
+    return math.log(ive(order, x))

@@ -1,0 +1,133 @@
+"""A geometry measured in bandwidths, where every kernel is the same unit Gaussian."""
+
+import copy
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchridge._geometry.factors import SphereFactor
+from torchridge._geometry.geometries import Geometry, layout, periods
+
+
+class Space:
+    """Scaled points `y` have shape (D, n): with coordinates first, the small algebra runs on long rows."""
+
+    def __init__(
+        self,
+        geometry: Geometry,
+        bandwidth: Sequence[float],
+        origin: Tensor,
+        device: torch.device,
+        dtype: torch.dtype,
+    ) -> None:
+        """`origin` (D,) is subtracted before scaling. `dtype` is the precision of the scaled points."""
+        self.geometry, self.device, self.dtype = geometry, device, dtype
+        self.bandwidth = tuple(bandwidth)
+        self.dim, self.ambient_dim = geometry.dim, geometry.ambient_dim
+        self.parts = layout(geometry)
+        self.origin = origin.to(torch.promote_types(origin.dtype, dtype))[:, None]
+        widths = [(factor, width) for (factor, _), width in zip(self.parts, bandwidth, strict=True)]
+        axis_scale = [width for factor, width in widths for _ in range(factor.ambient_dim)]
+        self.periods = [side / width for side, width in zip(periods(geometry), axis_scale, strict=True)]
+        self.is_periodic = any(self.periods)
+        self.is_flat = not any(isinstance(factor, SphereFactor) for factor, _ in self.parts)
+        self.is_lone_sphere = len(self.parts) == 1 and not self.is_flat
+        self.log_normaliser: Any = sum(factor.log_normaliser(width) for factor, width in widths)
+        self._set_scales(self._tensor(self.bandwidth))
+
+    def with_graph(self, bandwidth: Tensor) -> "Space":
+        """The same space, in which all that depends on the bandwidth carries this tensor's gradient."""
+        if not (bandwidth.requires_grad and torch.is_grad_enabled()):
+            return self
+        bandwidth = bandwidth.to(self.dtype).to(self.device)
+        space = copy.copy(self)
+        space._set_scales(bandwidth)
+        slopes = [
+            f.log_normaliser_slope(width) for (f, _), width in zip(self.parts, self.bandwidth, strict=True)
+        ]
+        space.log_normaliser += (self._tensor(slopes) * (bandwidth - bandwidth.detach())).sum()
+        return space
+
+    def _set_scales(self, bandwidth: Tensor) -> None:
+        self._widths = bandwidth.unbind()
+        pairs = list(zip(self.parts, self._widths, strict=True))
+        self.scale = torch.cat([width.expand(factor.ambient_dim, 1) for (factor, _), width in pairs])
+        self.frame_scale = torch.cat([width.expand(factor.dim, 1) for (factor, _), width in pairs])
+        self._period = self._tensor(periods(self.geometry))[:, None] / self.scale
+
+    def _tensor(self, values: Sequence[Any]) -> Tensor:
+        return torch.tensor(values, dtype=self.dtype, device=self.device)
+
+    def scaled(self, x: Tensor) -> Tensor:
+        """Native rows (n, D) as scaled points, exactly on the manifold and inside the box."""
+        # The origin goes first, on its own device: the working device may have fewer digits.
+        x = x.to(self.origin.dtype).to(self.origin.device).T.contiguous() - self.origin
+        return self.wrap(self.retract(x.to(self.dtype).to(self.device) / self.scale))
+
+    def native(self, y: Tensor) -> Tensor:
+        return (self.wrap(y) * self.scale + self.origin.to(self.dtype).to(self.device)).T.contiguous()
+
+    def wrap(self, y: Tensor) -> Tensor:
+        if not self.is_periodic:
+            return y
+        return y - self._period * torch.floor(y / torch.where(self._period > 0, self._period, 1.0))
+
+    def images(self, reach: float) -> Tensor:
+        """Shifts (count, D) to each copy of the box that can lie within `reach`, in quadrature, of the nearest."""
+        counts = [math.ceil(math.hypot(reach / side, 0.5)) if side else 0 for side in self.periods]
+        steps = list(itertools.product(*(range(-count, count + 1) for count in counts)))
+        return self._tensor(steps) * self._period.T
+
+    def retract(self, y: Tensor) -> Tensor:
+        if self.is_flat:
+            return y
+        pairs = zip(self.parts, self._widths, strict=True)
+        return _join([factor.retract(y[axes], width) for (factor, axes), width in pairs])
+
+    def frame(self, y: Tensor) -> Tensor:
+        """An orthonormal basis (D, dim, n) of each tangent space."""
+        if len(self.parts) == 1:
+            return self.parts[0][0].frame(y)
+        blocks, start = [], 0
+        for factor, axes in self.parts:
+            padding = (0, 0, start, self.dim - start - factor.dim)
+            blocks.append(torch.nn.functional.pad(factor.frame(y[axes]), padding))
+            start += factor.dim
+        return torch.cat(blocks)
+
+    def log_derivatives(self, y: Tensor, shift: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The frame, and in it the gradient (dim, n) and Riemannian Hessian (dim, dim, n) of the log density."""
+        frame = self.frame(y)
+        identity = torch.eye(self.dim, dtype=y.dtype, device=y.device)[:, :, None]
+        if self.is_flat:
+            return frame, shift, covariance - identity
+        curvature = _join([factor.curvature(y[axes], shift[axes]) for factor, axes in self.parts])
+        half = (covariance[:, :, None] * frame[:, None]).sum(0)
+        hessian = (frame[:, :, None] * half[:, None]).sum(0) - identity * curvature
+        return frame, (frame * shift[:, None]).sum(0), hessian
+
+    def embed(self, frame: Tensor, vector: Tensor) -> Tensor:
+        """Vectors (dim, n) in the frame as vectors (D, n)."""
+        return vector if self.is_flat else (frame * vector).sum(1)
+
+
+def choose_origin(geometry: Geometry, points: Tensor) -> Tensor:
+    """Zero on spheres, the data's middle on open axes, and the box's lower corner on periodic ones."""
+    points = points.detach()
+    low, high = points.amin(0), points.amax(0)
+    side = points.new_tensor(periods(geometry))
+    slack = 1e-6 * side
+    corner = torch.where((low >= -side / 2 - slack) & (high <= side / 2 + slack), -side / 2, low)
+    corner = torch.where((low >= -slack) & (high <= side + slack), 0.0, corner)
+    # A median, so that one far outlier costs the other points no digits.
+    middle = points[:: max(1, len(points) // 255)].sort(0).values
+    is_flat = [not isinstance(f, SphereFactor) for f, _ in layout(geometry) for _ in range(f.ambient_dim)]
+    return torch.where(side > 0, corner, middle[len(middle) // 2]) * points.new_tensor(is_flat)
+
+
+def _join(parts: list[Tensor]) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(parts)

@@ -1,0 +1,1 @@
+"""Catalogues in, results out: the only layer that knows file formats and column names."""

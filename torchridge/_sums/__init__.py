@@ -1,0 +1,1 @@
+"""The three kernel sums: total weight, weighted mean and weighted covariance."""

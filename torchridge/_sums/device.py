@@ -1,0 +1,68 @@
+"""What differs between devices: availability, precision, memory and the price of synchronising."""
+
+import contextlib
+from collections.abc import Iterator
+
+import torch
+
+from torchridge._errors import InputError
+
+_HOST_BUDGET = 96 * 2**20
+_LARGEST_BUDGET = 4 * 2**30
+
+
+def resolve_device(device: str | torch.device) -> torch.device:
+    """The device, once it has shown that it can hold a tensor."""
+    try:
+        probe = torch.empty(1, device=device)
+    except Exception as error:  # Each back end fails with an exception of its own.
+        reason = (str(error).strip().splitlines() or [type(error).__name__])[0][:100]
+        raise InputError(f"device '{device}' is not available ({reason}); use the device 'cpu'") from error
+    if probe.is_meta:
+        raise InputError("device 'meta' is not available for computing; use the device 'cpu'")
+    return probe.device
+
+
+def working_dtype(device: torch.device) -> torch.dtype:
+    """The precision of positions, and of all algebra outside the kernel sums."""
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+def is_host(device: torch.device) -> bool:
+    """Whether reading a value is free. Elsewhere it stalls the queue of kernels."""
+    return device.type == "cpu"
+
+
+def memory_budget(device: torch.device) -> int:
+    """Bytes of workspace for the kernel sums."""
+    if device.type == "cuda":
+        free, _ = torch.cuda.mem_get_info(device)
+        idle = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return max(min((free + idle) // 4, _LARGEST_BUDGET), 2**20)
+    return _HOST_BUDGET if is_host(device) else 4 * _HOST_BUDGET
+
+
+@contextlib.contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    """Turn off autocast, TF32 and bfloat16 products, which ruin the exponent, and restore them afterwards."""
+    with contextlib.ExitStack() as stack:
+        if torch.amp.is_autocast_available(device.type):
+            stack.enter_context(torch.autocast(device.type, enabled=False))
+        cuda = torch.backends.cuda.matmul
+        if hasattr(torch.backends, "fp32_precision"):
+            for backend in (cuda, torch.backends.mkldnn.matmul):  # type: ignore[attr-defined]
+                if backend.fp32_precision not in ("ieee", "none"):
+                    stack.callback(_restore_precision, backend, backend.fp32_precision)
+                    backend.fp32_precision = "ieee"
+        elif (before := torch.get_float32_matmul_precision()) != "highest":
+            stack.callback(torch.set_float32_matmul_precision, before)
+            torch.set_float32_matmul_precision("highest")
+        yield
+
+
+def _restore_precision(backend: object, value: str) -> None:
+    # "none" inherits the global setting; if that gives the old value, go on inheriting it.
+    for candidate in ("none", value):
+        setattr(backend, "fp32_precision", candidate)  # noqa: B010
+        if getattr(backend, "fp32_precision") == value:  # noqa: B009
+            return

@@ -1,0 +1,1 @@
+"""The recipe for one sample, and what is measured on its result."""
