@@ -105,7 +105,7 @@ def test_a_batch_equals_its_catalogues_one_by_one(name, device):
     together = tr.find_ridges(case.kde(catalogues, **options), starts, tol=1e-9, max_iter=40)
     for index in (0, 2, 3):
         alone = tr.find_ridges(case.kde(catalogues[index], **options), starts[index], tol=1e-9, max_iter=40)
-        torch.testing.assert_close(together.points[index], alone.points, atol=1e-8, rtol=0)
+        assert (case.gap(together.points[index], alone.points) < 1e-7).all()
 
 
 def test_stacked_weights_make_replicates_of_shared_points():

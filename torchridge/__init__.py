@@ -21,7 +21,7 @@ _HOMES = {
     "_estimation.ridges": ["Ridges", "find_ridges"],
     "_geometry.geometries": ["Euclidean", "Geometry", "LightCone", "Product", "Sphere"],
 }
-_SUBMODULES = ()
+_SUBMODULES = ("metrics", "mocks")
 
 __all__ = [
     "KDE",

@@ -67,7 +67,7 @@ def checked_bandwidth(bandwidth: Any, geometry: Geometry) -> tuple[Tensor, tuple
     factors = [factor for factor, _ in layout(geometry)]
     given = (
         list(bandwidth)
-        if isinstance(bandwidth, list | tuple) or getattr(bandwidth, "ndim", 0)
+        if isinstance(bandwidth, list | tuple) or getattr(bandwidth, "shape", ())
         else [bandwidth]
     )
     if len(given) != len(factors):

@@ -13,10 +13,10 @@ from torch import Tensor
 from torchridge._errors import InputError
 from torchridge._estimation.field import Field
 from torchridge._estimation.implicit import attach_gradients, lacks_gap
-from torchridge._estimation.iterate import Progress, Stopping, iterate
+from torchridge._estimation.iterate import Outcome, Progress, Stopping, iterate
 from torchridge._estimation.kde import KDE
-from torchridge._estimation.steps import StepRule
-from torchridge._sums.interface import Points
+from torchridge._estimation.steps import Shape, StepRule
+from torchridge._sums.interface import Points, Sums
 
 _DEFAULT_TOL = {torch.float32: 1e-4, torch.float64: 1e-7}
 _LEAST_TUNED_TOL = 1e-6
@@ -52,7 +52,7 @@ def checked_stopping(tol: float | None, max_iter: int, dtype: torch.dtype) -> St
     if not isinstance(max_iter, numbers.Integral) or max_iter < 0:
         raise InputError(f"max_iter must be a whole number, such as 1000, not {max_iter!r}")
     if dtype == torch.float32 and tol < _LEAST_TUNED_TOL:
-        message = f"tol={tol:g} is below the rounding of float32, so {_LEAST_TUNED_TOL:g} is used; use float64 for less"
+        message = f"tol={tol:g} is below float32's rounding, so {_LEAST_TUNED_TOL:g} is used; use float64"
         warnings.warn(message, stacklevel=3)
         tol = _LEAST_TUNED_TOL
     return Stopping(float(tol), int(max_iter))
@@ -75,12 +75,20 @@ def progress_bar(shown: bool, label: str, unit: str = "point") -> Iterator[Progr
         yield update
 
 
+def settle(
+    sums: Sums, start: Points, rule: StepRule, stopping: Stopping, progress: Progress | None
+) -> tuple[Outcome, Shape, Tensor]:
+    """Where the starts end, the density's shape there, and which of them pass the ridge test."""
+    outcome = iterate(sums, start, rule, stopping, progress)
+    moments = outcome.moments if rule.order == 2 else sums.moments(Points(outcome.y, start.member), 2)
+    shape = rule.shape(outcome.y, moments)
+    return outcome, shape, outcome.converged & (shape.values[rule.dim] < 0)
+
+
 def find(field: Field, start: Points, rule: StepRule, stopping: Stopping, progress: Progress | None) -> Found:
     with torch.no_grad():
-        outcome = iterate(field.sums, start, rule, stopping, progress)
+        outcome, shape, on_ridge = settle(field.sums, start, rule, stopping, progress)
         end = Points(outcome.y, start.member)
-        shape = rule.shape(end.y, outcome.moments if rule.order == 2 else field.sums.moments(end, 2))
-        on_ridge = outcome.converged & (shape.values[rule.dim] < 0)
         degenerate = ~on_ridge | lacks_gap(rule, shape)
         points, values = field.space.native(end.y), shape.values
         directions = (shape.frame[:, :, None] * shape.vectors).sum(1)

@@ -6,6 +6,7 @@ a round, masks hold the points that have converged or have left the region that 
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -91,7 +92,7 @@ def iterate(
         return True
 
     number = 0
-    while sums.retrying(lambda: run_round(number)):
+    while sums.retrying(partial(run_round, number)):
         number += 1
     return Outcome(y, state.converged, state.iterations, moments)
 
@@ -121,7 +122,7 @@ def _advance(
 
         move = rule.restrict(step, iterations)
         if rule.tuned and not rule.componentwise:
-            factor = stretch(step, size, last_step, last_stretch)
+            factor = stretch(step, size, last_step, last_stretch, rule.path_error)
             last_step, last_stretch = (
                 torch.where(live, step, last_step),
                 torch.where(live, factor, last_stretch),

@@ -1,6 +1,8 @@
 """Modes by mean shift, and their basins."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -60,12 +62,10 @@ def find_modes(
     ends = found.points.to(field.result_dtype(rows))
     y, is_peak, member, height = map(to_numpy, (found.y, found.on_ridge, points.member, found.log_total))
     labels, modes = np.full(len(y), -1), []
-    bounds = np.searchsorted(member, np.arange(field.members + 1))
-    for first, last in zip(bounds, bounds[1:], strict=False):
-        peaks = first + np.flatnonzero(is_peak[first:last])
-        peaks = peaks[np.argsort(-height[peaks], kind="stable")]
-        labels[peaks], leaders = link_groups(y[peaks], _SAME_MODE, field.space.periods)
-        modes.append(ends[torch.as_tensor(peaks[leaders], device=field.device)])
+    for first, last in pairwise(np.searchsorted(member, np.arange(field.members + 1))):
+        own = slice(first, last)
+        labels[own], leaders = merge_peaks(y[own], is_peak[own], height[own], field.space.periods)
+        modes.append(ends[torch.as_tensor(first + leaders, device=field.device)])
     return Modes(
         points=layout.restore(ends),
         converged=layout.restore(found.converged),
@@ -74,3 +74,13 @@ def find_modes(
         iterations=layout.restore(found.iterations),
         degenerate=layout.restore(found.degenerate),
     )
+
+
+def merge_peaks(
+    y: np.ndarray, is_peak: np.ndarray, height: np.ndarray, periods: Sequence[float]
+) -> tuple[np.ndarray, np.ndarray]:
+    """For the ends (n, D) of mean shift: each one's mode or -1, and the row of each mode, highest first."""
+    labels, peaks = np.full(len(y), -1), np.flatnonzero(is_peak)
+    peaks = peaks[np.argsort(-height[peaks], kind="stable")]
+    labels[peaks], leaders = link_groups(y[peaks], _SAME_MODE, periods)
+    return labels, peaks[leaders]

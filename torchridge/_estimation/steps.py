@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchridge._estimation.acceleration import PATH_ERROR
 from torchridge._estimation.eigen import decompose
 from torchridge._geometry.arrays import length
 from torchridge._geometry.space import Space
@@ -29,6 +30,7 @@ class StepRule:
     log_density: bool = True
     native: bool = False
     componentwise: bool = False
+    path_error: float = PATH_ERROR  # More is faster, where it does not matter which start lands where.
 
     @property
     def order(self) -> int:
@@ -43,9 +45,7 @@ class StepRule:
         """The move (D, n) in bandwidths, before returning to the manifold."""
         space = self.space
         if self.dim == 0:
-            return (
-                space.retract(y + moments.shift).nan_to_num(0.0) - y if not space.is_flat else moments.shift
-            )
+            return moments.shift if space.is_flat else (space.retract(y + moments.shift) - y).nan_to_num(0.0)
         shape = self.shape(y, moments)
         normal = self.normal_basis(shape)
         step = space.embed(shape.frame, (normal * (normal * shape.gradient[:, None]).sum(0)).sum(1))

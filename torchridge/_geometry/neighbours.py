@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import torch
 
 
 def kd_tree(points: np.ndarray, periods: Sequence[float]) -> Any:
@@ -13,6 +14,26 @@ def kd_tree(points: np.ndarray, periods: Sequence[float]) -> Any:
     if not any(periods):
         return cKDTree(points, balanced_tree=False)
     return cKDTree(wrap(points, periods), boxsize=np.asarray(periods), balanced_tree=False)
+
+
+def nearest(
+    tree: Any, points: np.ndarray, count: int = 1, reach: float = np.inf
+) -> tuple[np.ndarray, np.ndarray]:
+    """Distances and indices (n, count). Where none is within reach they are infinity and the tree's size."""
+    workers = torch.get_num_threads() if len(points) > 5000 else 1
+    return tree.query(points, k=list(range(1, count + 1)), distance_upper_bound=reach, workers=workers)
+
+
+def norm(rows: np.ndarray) -> np.ndarray:
+    return np.sqrt(dot(rows, rows))
+
+
+def dot(rows: np.ndarray, others: np.ndarray) -> np.ndarray:
+    return np.einsum("...i,...i->...", rows, others)
+
+
+def unit(rows: np.ndarray) -> np.ndarray:
+    return rows / np.maximum(norm(rows), 1e-300)[..., None]
 
 
 def wrap(points: np.ndarray, periods: Sequence[float]) -> np.ndarray:
@@ -50,6 +71,27 @@ def components(count: int, pairs: np.ndarray) -> np.ndarray:
 
     graph = coo_array((np.ones(len(pairs), dtype=bool), (pairs[:, 0], pairs[:, 1])), shape=(count, count))
     return connected_components(graph, directed=False)[1]
+
+
+def thin(points: np.ndarray, radius: float, periods: Sequence[float], favoured: int = 0) -> np.ndarray:
+    """Ascending indices of rows, no two within `radius`, that leave no row far from them.
+
+    The first `favoured` rows are preferred to the others.
+    """
+    first, _ = unique_rows(np.floor(points / (radius / 2)).astype(np.int64))
+    first.sort()
+    pairs = kd_tree(points[first], periods).query_pairs(radius, output_type="ndarray")
+    # A shuffled order of precedence settles long rows of rivals in a few rounds.
+    rank = np.where(first < favoured, first, favoured + np.random.default_rng(0).permutation(len(first)))
+    winner, loser = np.where((rank[pairs[:, 0]] < rank[pairs[:, 1]])[:, None], pairs, pairs[:, ::-1]).T
+    alive = np.ones(len(first), dtype=bool)
+    while len(winner):
+        contested = np.zeros_like(alive)
+        contested[loser] = True
+        alive[loser[~contested[winner]]] = False
+        still = alive[winner] & alive[loser]
+        winner, loser = winner[still], loser[still]
+    return first[alive]
 
 
 def link_groups(points: np.ndarray, radius: float, periods: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:

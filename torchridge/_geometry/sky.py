@@ -27,3 +27,8 @@ def rotation_to(ra: float, dec: float) -> np.ndarray:
     angles = np.array(ra, dtype=float), np.array(dec, dtype=float)
     east, north = east_north(*angles)
     return np.stack([-north, east, unit_vectors(*angles)], axis=1)
+
+
+def in_ra_range(ra: np.ndarray, low: float, high: float) -> np.ndarray:
+    """Whether each RA lies on the way east from `low` to `high`, which may pass through zero."""
+    return (ra - low) % 360 <= ((high - low) % 360 or 360)

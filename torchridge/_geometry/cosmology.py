@@ -1,0 +1,92 @@
+"""Comoving distances in an astropy cosmology, which results and configs name in text."""
+
+import ast
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+
+from torchridge._errors import InputError
+
+LIGHT_SPEED = 299_792.458  # km/s
+HIGHEST_REDSHIFT = 30.0
+_NODES = 400
+
+
+class Distances:
+    def __init__(self, cosmology: str) -> None:
+        self.name = cosmology
+
+    def comoving(self, redshift: Any) -> np.ndarray:
+        """Along the line of sight, in Mpc."""
+        return np.sign(redshift) * _splines(self.name)[0](np.log1p(np.abs(redshift)))
+
+    def redshift(self, distance: Any) -> np.ndarray:
+        return np.sign(distance) * np.expm1(_splines(self.name)[1](np.abs(distance)))
+
+    def depth(self, redshift: Any) -> np.ndarray:
+        """Mpc for each unit of redshift."""
+        return _splines(self.name)[0](np.log1p(redshift), 1) / (1 + redshift)
+
+    def transverse(self, redshift: float) -> float:
+        """Comoving Mpc for each radian."""
+        model = resolve_cosmology(self.name)
+        return float(
+            self.comoving(redshift) if model.Ok0 == 0 else model.comoving_transverse_distance(redshift).value
+        )
+
+    @cached_property
+    def little_h(self) -> float:
+        return float(resolve_cosmology(self.name).h)
+
+
+@lru_cache(maxsize=8)
+def _splines(name: str) -> tuple[Any, Any]:
+    """Distance against log(1 + z), and back. Astropy integrates anew for each value, which is too slow."""
+    from scipy.interpolate import CubicHermiteSpline, CubicSpline
+
+    model = resolve_cosmology(name)
+    growth = np.linspace(0, np.log1p(HIGHEST_REDSHIFT), _NODES)
+    slope = model.hubble_distance.value * np.exp(growth) * model.inv_efunc(np.expm1(growth))
+    if not np.all(np.isfinite(slope) & (slope > 0)):
+        raise InputError(f"the cosmology {name} has no distance at some redshifts; check its parameters")
+    forward = CubicSpline(growth, slope).antiderivative()
+    return forward, CubicHermiteSpline(forward(growth), growth, 1 / slope)
+
+
+@lru_cache(maxsize=8)
+def resolve_cosmology(text: str) -> Any:
+    """A built-in name such as "Planck18", or a call such as "FlatLambdaCDM(H0=70, Om0=0.3)"."""
+    from astropy import cosmology
+
+    names = {name.lower(): name for name in cosmology.realizations.available}
+    if text.lower() in names:
+        return getattr(cosmology, names[text.lower()])
+    classes, pending = {}, [cosmology.FLRW]
+    while pending:
+        kind = pending.pop()
+        classes[kind.__name__] = kind
+        pending += kind.__subclasses__()
+    try:
+        call: Any = ast.parse(text.strip(), mode="eval").body
+        arguments = [ast.literal_eval(argument) for argument in call.args]
+        return classes[call.func.id](
+            *arguments, **{key.arg: ast.literal_eval(key.value) for key in call.keywords}
+        )
+    except (SyntaxError, AttributeError, KeyError, TypeError, ValueError) as error:
+        raise InputError(
+            f"unknown cosmology {text!r}; give one of {', '.join(names.values())}, "
+            "or a model such as 'FlatLambdaCDM(H0=70, Om0=0.3)'"
+        ) from error
+
+
+def describe_cosmology(model: Any) -> str:
+    """The text from which `resolve_cosmology` builds the same model."""
+    from astropy import cosmology
+
+    if not isinstance(model, cosmology.FLRW):
+        raise InputError(f"cosmology must be a name or an astropy FLRW model, not {type(model).__name__}")
+    if model.name in cosmology.realizations.available and model == getattr(cosmology, model.name):
+        return str(model.name)
+    values = {key: np.asarray(value).tolist() for key, value in model.parameters.items() if value is not None}
+    return f"{type(model).__name__}({', '.join(f'{key}={value!r}' for key, value in values.items())})"

@@ -1,0 +1,57 @@
+"""The straight-line coordinates in which a result's lengths and directions are measured."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from torchridge._geometry.cosmology import Distances
+from torchridge._geometry.factors import SphereFactor
+from torchridge._geometry.geometries import Geometry, layout, periods
+from torchridge._geometry.neighbours import kd_tree, nearest, norm, shortest, unit
+
+
+@dataclass(frozen=True)
+class Ruler:
+    """Embedding coordinates, with chords turned to angles on a lone sphere; on the cone, comoving Mpc."""
+
+    geometry: Geometry
+    distances: Distances | None = None  # On the cone only.
+
+    @property
+    def periods(self) -> list[float]:
+        return [0.0] * 3 if self.distances else periods(self.geometry)
+
+    @property
+    def is_round(self) -> bool:
+        parts = layout(self.geometry)
+        return len(parts) == 1 and isinstance(parts[0][0], SphereFactor)
+
+    def place(self, points: np.ndarray) -> np.ndarray:
+        return points[..., :3] * self.distances.comoving(points[..., 3:]) if self.distances else points
+
+    def push(self, points: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        """Native tangent vectors at the points, in the ruler's coordinates."""
+        if not self.distances:
+            return vectors
+        redshift = np.abs(points[..., 3:])
+        radial = points[..., :3] * vectors[..., 3:] * self.distances.depth(redshift)
+        return vectors[..., :3] * self.distances.comoving(redshift) + radial
+
+    def gap(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
+        return shortest(end - start, self.periods)
+
+    def arc(self, chord: np.ndarray) -> np.ndarray:
+        return 2 * np.arcsin(np.minimum(chord / 2, 1)) if self.is_round else chord
+
+    def between(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
+        """Distances between placed rows. On a sphere these need not be of unit length."""
+        return self.arc(norm(unit(end) - unit(start))) if self.is_round else norm(self.gap(start, end))
+
+    def tree(self, points: np.ndarray) -> Any:
+        return kd_tree(self.place(points), self.periods)
+
+    def closest(self, targets: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each native point, the distance to the nearest target and that target's index."""
+        chord, index = nearest(self.tree(targets), self.place(points))
+        return self.arc(chord[:, 0]), index[:, 0]

@@ -1,0 +1,16 @@
+"""The stated limits. Input past them is refused before any long work."""
+
+from torchridge._errors import InputError
+
+MOST_ROWS = 200_000_000
+MOST_MESH_POINTS = 20_000_000
+MOST_REPLICATES = 100_000
+MOST_SHELLS = 10_000
+FEWEST_GALAXIES = 10
+
+
+def check_rows(count: int) -> None:
+    if count > MOST_ROWS:
+        raise InputError(
+            f"the catalogue is over the limit of {MOST_ROWS:,} rows; split it by redshift or by area"
+        )

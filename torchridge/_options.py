@@ -1,0 +1,222 @@
+"""The one table of options. It serves keywords, flags, TOML files and help, and imports nothing heavy."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from torchridge import _parsing as parse
+from torchridge._errors import InputError
+from torchridge._limits import FEWEST_GALAXIES, MOST_REPLICATES
+
+_T = TypeVar("_T")
+
+
+def _option(default: Any, parser: Callable[[Any], Any], placeholder: str, text: str) -> Any:
+    return dataclasses.field(
+        default=default, metadata={"parse": parser, "placeholder": placeholder, "help": text}
+    )
+
+
+def _choice(default: str | None, choices: str, text: str) -> Any:
+    return _option(default, parse.one_of(*choices.split("|")), choices, text)
+
+
+def _switch(default: bool, text: str) -> Any:
+    return _option(default, parse.switch, "", text)
+
+
+def _column(text: str) -> Any:
+    return _option(None, parse.text, "COLUMN", text)
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """Reading a catalogue"""
+
+    table: str | None = _option(
+        None, parse.text, "NAME", "the table's name, number or HDF5 path (default: the first)"
+    )
+    ra: str | None = _column(
+        "right ascension, or the frame's longitude; columns go by name, or by number from 1"
+    )
+    dec: str | None = _column("declination, or the frame's latitude")
+    redshift: str | None = _column("redshift, or 'none'")
+    velocity: str | None = _column("cz in km/s, in place of a redshift")
+    positions: tuple[str, ...] | None = _option(
+        None, parse.several(parse.text), "X,Y,Z", "columns of flat coordinates"
+    )
+    weight: str | None = _column("weights, or 'none' (default: a column named 'weight', if there is one)")
+    frame: str | None = _choice(
+        None, "icrs|fk5|fk4|galactic|supergalactic|ecliptic", "the frame of the angles"
+    )
+    angle_unit: str | None = _choice(
+        None, "deg|rad|hour", "the unit of the angles; 'hour' leaves Dec in degrees"
+    )
+    missing: tuple[float, ...] | None = _option(
+        None, parse.several(parse.number), "V,V", "more values that mean 'missing'"
+    )
+    delimiter: str | None = _option(
+        None, parse.delimiter, "CHAR", "a text file's separator, or 'tab' or 'space'"
+    )
+    decimal: str | None = _choice(None, "point|comma", "a text file's decimal mark")
+    encoding: str | None = _option(None, parse.encoding, "NAME", "a text file's encoding")
+    ra_range: tuple[float, float] | None = _option(
+        None, parse.pair, "LOW,HIGH", "keep this RA in degrees; 350,10 wraps"
+    )
+    dec_range: tuple[float, float] | None = _option(
+        None, parse.interval, "LOW,HIGH", "keep this Dec in degrees"
+    )
+    z_range: tuple[float, float] | None = _option(None, parse.interval, "LOW,HIGH", "keep LOW <= z < HIGH")
+
+
+@dataclass(frozen=True)
+class RecipeOptions:
+    """Finding the web"""
+
+    geometry: Any = _option(
+        None, parse.geometry, "sphere|cone|flat", "default: sphere for angles, flat for positions"
+    )
+    box: tuple[float, ...] | None = _option(
+        None, parse.several(parse.positive), "L", "the side or sides of a periodic box"
+    )
+    cosmology: Any = _option(
+        "Planck18", parse.anything, "MODEL", "an astropy name, or 'FlatLambdaCDM(H0=70, Om0=0.3)'"
+    )
+    bandwidth: tuple[str, ...] | None = _option(
+        None,
+        parse.several(parse.measure),
+        "B",
+        "as 1.2deg, 5Mpc or 1deg,0.002; bare angles are radians (default: by rule)",
+    )
+    bandwidth_scale: tuple[float, ...] | None = _option(
+        None,
+        parse.several(parse.positive),
+        "S",
+        "times the rule of thumb (default: 0.25 on the sphere, otherwise 0.6)",
+    )
+    denoise: str = _choice(
+        "quantile", "quantile|std|std-capped|none", "the rule that drops low-density galaxies"
+    )
+    denoise_fraction: float = _option(
+        0.2, parse.fraction, "F", "the share that 'quantile' drops, and the cap"
+    )
+    start: Any = _option(
+        None, parse.anything, "CATALOG", "start from these points, or from 'galaxies', not from a mesh"
+    )
+    mesh_spacing: float | None = _option(
+        None, parse.positive, "S", "in bandwidths (default: 0.7 in 2-D, 1.2 in more)"
+    )
+    mesh_trim: float | None = _option(
+        None,
+        parse.fraction,
+        "F",
+        "the low-density share of starts to drop (default: 0.15 of a mesh, none of --start)",
+    )
+    dim: int = _option(1, parse.whole(1, 99), "D", "the ridges' dimension: 1 for filaments, 2 for walls")
+    metric: str = _choice(
+        "bandwidth", "bandwidth|native", "the units of eigenvectors, where bandwidths are unequal"
+    )
+    log_density: bool = _switch(True, "find ridges of the log density, as the published results do")
+    tol: float | None = _option(
+        None, parse.positive, "T", "the last step, in bandwidths (default: 1e-4, or 1e-7 in float64)"
+    )
+    max_iter: int = _option(1000, parse.whole(1, 10**6), "N", "the most steps of any point")
+    footprint: str = _choice(
+        "infer", "infer|none", "without a mask or randoms, whether to infer the survey's edges"
+    )
+    mask: Any = _option(None, parse.anything, "FILE", "a HEALPix map that is above zero inside the survey")
+    randoms: Any = _option(
+        None, parse.anything, "CATALOG", "find ridges of the density over that of these points"
+    )
+    nodes: bool = _switch(True, "find modes and knots")
+    componentwise: bool = _switch(False, "on a product, climb to modes one factor at a time")
+    graph: bool = _switch(True, "trace filaments, and measure them, the galaxies and the voids")
+    min_significance: float = _option(
+        3.0, parse.number, "S", "the significance from which a filament is flagged real"
+    )
+    bootstrap: int = _option(0, parse.whole(0, MOST_REPLICATES), "B", "the number of bootstrap replicates")
+    bootstrap_kind: str = _choice("nonparametric", "nonparametric|smoothed", "how replicates are drawn")
+    bootstrap_batch: int | None = _option(
+        None, parse.whole(1, MOST_REPLICATES), "N", "replicates at a time (default: by memory)"
+    )
+    seed: int = _option(0, parse.whole(0, 2**63 - 1), "N", "the seed of the replicates")
+    device: str = _option(
+        "auto", parse.text, "D", "cpu, cuda, cuda:1, ...; 'auto' takes CUDA if there is one"
+    )
+    dtype: str = _option("float32", parse.dtype, "float32|float64", "the precision of the kernel sums")
+
+
+@dataclass(frozen=True)
+class ShellOptions:
+    """Cutting shells"""
+
+    shell_mpc: float | None = _option(
+        None, parse.positive, "MPC", "the shells' comoving thickness (default: 20)"
+    )
+    shell_dz: float | None = _option(None, parse.positive, "DZ", "their thickness in redshift instead")
+    shell_edges: tuple[float, ...] | None = _option(
+        None, parse.several(parse.number), "Z,Z,...", "their edges in redshift instead"
+    )
+    min_galaxies: int = _option(
+        100, parse.whole(FEWEST_GALAXIES, 10**9), "N", "skip shells with fewer galaxies"
+    )
+
+
+@dataclass(frozen=True)
+class ClusterOptions:
+    """Running on Dask"""
+
+    workers: int | None = _option(None, parse.whole(1, 1024), "N", "start a local cluster of N workers")
+    scheduler: str | None = _option(None, parse.text, "ADDRESS", "use the cluster of this scheduler")
+
+
+GROUPS = (ReadOptions, RecipeOptions, ShellOptions, ClusterOptions)
+PATH_OPTIONS = ("start", "mask", "randoms")
+# Pairs of options that cannot both hold.
+RIVALS = (
+    ("bandwidth", "bandwidth_scale"),
+    ("start", "mesh_spacing"),
+    ("redshift", "velocity"),
+    ("positions", "ra"),
+    ("positions", "dec"),
+    ("shell_mpc", "shell_dz"),
+    ("shell_mpc", "shell_edges"),
+    ("shell_dz", "shell_edges"),
+    ("workers", "scheduler"),
+)
+
+
+def names(*groups: Any) -> list[str]:
+    return [field.name for group in groups for field in dataclasses.fields(group)]
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def check_names(values: Mapping[str, Any], *groups: Any) -> None:
+    known = names(*groups)
+    for name in values:
+        if name not in known:
+            import difflib
+
+            close = difflib.get_close_matches(name, known, n=1)
+            remedy = f"did you mean {close[0]!r}?" if close else f"the options are {', '.join(known)}"
+            raise InputError(f"there is no option {name!r} here; {remedy}")
+
+
+def build(group: type[_T], values: Mapping[str, Any]) -> _T:
+    """The group's options among `values`, parsed and checked. None stands for the default."""
+    parsed = {}
+    for field in dataclasses.fields(group):  # type: ignore[arg-type]
+        if (value := values.get(field.name)) is not None:
+            try:
+                parsed[field.name] = field.metadata["parse"](value)
+            except ValueError as error:
+                shown = " ".join(repr(value).split())[:60]
+                raise InputError(f"{flag(field.name)} must be {error}, not {shown}") from None
+    for first, second in RIVALS:
+        if first in parsed and second in parsed:
+            raise InputError(f"{flag(first)} and {flag(second)} exclude each other; give only one")
+    return group(**parsed)

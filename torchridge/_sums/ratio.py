@@ -1,0 +1,61 @@
+"""Sums whose log total is that of the data less that of a random catalogue.
+
+The gradient of the log ratio is the difference of the two shifts, and its Hessian that of the two
+covariances. Adding the identity to the latter gives moments that every step rule can use unchanged.
+"""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torchridge._sums.interface import Block, Moments, Points, Request, Sums, empty_moments, store
+
+# The randoms' mean lies 0.8 bandwidths inside a straight edge. Past this, a point has left the survey.
+_OUTSIDE_SHIFT = 1.6
+
+
+class RatioSums(Sums):
+    def __init__(self, data: Sums, randoms: Sums) -> None:
+        """The one member of `randoms` serves every member of `data`."""
+        super().__init__(data.space, data.members)
+        self.data, self.randoms = data, randoms
+
+    def blocks(self, points: Points, request: Request) -> Iterator[Block]:
+        for below in self.randoms.blocks(Points(points.y, torch.zeros_like(points.member)), request):
+            rows, order = below.rows.sort()
+            above = [(order[block.rows], block) for block in self.data.blocks(points.take(rows), request)]
+            yield _RatioBlock(above, below, request.order)
+
+    def shrink(self) -> None:
+        super().shrink()
+        self.data.shrink()
+        self.randoms.shrink()
+
+
+class _RatioBlock:
+    def __init__(self, above: list[tuple[Tensor, Block]], below: Block, order: int) -> None:
+        self.rows, self._above, self._below, self._order = below.rows, above, below, order
+
+    def covers(self, y: Tensor) -> Tensor:
+        covered = self._below.covers(y)
+        for rows, block in self._above:
+            covered = covered.index_copy(0, rows, covered[rows] & block.covers(y.index_select(1, rows)))
+        return covered
+
+    def moments(self, y: Tensor) -> Moments:
+        above, below = empty_moments(y, self._order), self._below.moments(y)
+        for rows, block in self._above:
+            store(above, rows, block.moments(y.index_select(1, rows)), self._order)
+        log_ratio = above.log_total - below.log_total
+        if self._order == 0:
+            return above._replace(log_total=log_ratio)
+        # Points outside stop, and fail the ridge test.
+        inside = below.shift.square().sum(0) < _OUTSIDE_SHIFT**2
+        shift = (above.shift - below.shift) * inside
+        if self._order == 1:
+            return Moments(log_ratio, shift, above.covariance)
+        identity = torch.eye(len(y), dtype=y.dtype, device=y.device)[:, :, None]
+        return Moments(
+            log_ratio, shift, identity + torch.where(inside, above.covariance - below.covariance, identity)
+        )

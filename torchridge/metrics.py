@@ -1,0 +1,103 @@
+"""How close one set of ridge points is to another.
+
+Points are rows in embedding coordinates. Distances are those of `geometry.distance`: radians on a sphere,
+to the nearest copy in a periodic box, and |z1 x1 - z2 x2| on the light cone.
+"""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchridge._errors import InputError
+from torchridge._geometry.arrays import as_float_tensor, to_numpy
+from torchridge._geometry.geometries import (
+    Geometry,
+    LightCone,
+    Product,
+    check_points,
+    periods,
+    resolve_geometry,
+)
+from torchridge._geometry.neighbours import kd_tree, nearest
+
+__all__ = [
+    "band_coverage",
+    "distance_to_ridge",
+    "false_positive_coverage",
+    "hausdorff_distance",
+    "true_positive_coverage",
+]
+
+_PRODUCT_CANDIDATES = 8  # On a product, chords and arcs may rank close rivals differently.
+
+
+def distance_to_ridge(points: Any, ridge: Any, geometry: Geometry | None = None) -> Tensor:
+    """The distance (m,) from each point to the nearest of the ridge's points."""
+    geometry = resolve_geometry(geometry, as_float_tensor(points, "points"))
+    points = _checked(points, "points", geometry)
+    ridge = _checked(ridge, "ridge", geometry).to(points.device)
+    targets = _straight(ridge, geometry)
+    tree = kd_tree(targets, periods(geometry)[: targets.shape[1]])
+    count = min(len(ridge), _PRODUCT_CANDIDATES if type(geometry) is Product else 1)
+    index = torch.as_tensor(nearest(tree, _straight(points, geometry), count)[1], device=points.device)
+    return geometry.distance(points[:, None], ridge[index]).amin(1)
+
+
+def hausdorff_distance(first: Any, second: Any, geometry: Geometry | None = None) -> Tensor:
+    """The furthest that a point of either set is from the other set."""
+    return torch.maximum(
+        distance_to_ridge(first, second, geometry).max(), distance_to_ridge(second, first, geometry).max()
+    )
+
+
+def true_positive_coverage(
+    estimate: Any, truth: Any, radius: Any, geometry: Geometry | None = None
+) -> Tensor:
+    """The share of the truth within `radius` of the estimate. Several radii give several shares."""
+    return _share_within(distance_to_ridge(truth, estimate, geometry), radius)
+
+
+def false_positive_coverage(
+    estimate: Any, truth: Any, radius: Any, geometry: Geometry | None = None
+) -> Tensor:
+    """The share of the estimate that is further than `radius` from the truth."""
+    return 1 - _share_within(distance_to_ridge(estimate, truth, geometry), radius)
+
+
+def band_coverage(
+    estimate: Any, uncertainty: Any, truth: Any, sigmas: Any = 1.0, geometry: Geometry | None = None
+) -> Tensor:
+    """The share of the truth inside the balls of radius `sigmas` x `uncertainty` about the estimate's points."""
+    radii = as_float_tensor(uncertainty, "uncertainty")
+    if radii.shape != (len(estimate),) or not bool((radii >= 0).all()):
+        raise InputError("uncertainty needs one value, zero or more, for each point of the estimate")
+    geometry = resolve_geometry(geometry, truth := as_float_tensor(truth, "truth"))
+    estimate = _checked(estimate, "estimate", geometry).to(truth.device)
+    radii, rows = (
+        radii.to(truth.device).clamp(min=torch.finfo(radii.dtype).tiny),
+        max(1, 2**20 // len(estimate)),
+    )
+    parts = _checked(truth, "truth", geometry).split(rows)
+    return _share_within(
+        torch.cat([(geometry.distance(part[:, None], estimate) / radii).amin(1) for part in parts]), sigmas
+    )
+
+
+def _checked(points: Any, name: str, geometry: Geometry) -> Tensor:
+    rows = as_float_tensor(points, name)
+    if rows.ndim != 2 or len(rows) == 0:
+        raise InputError(f"{name} must be one or more rows (n, D), not the shape {tuple(rows.shape)}")
+    check_points(geometry, rows, name)
+    return rows
+
+
+def _straight(points: Tensor, geometry: Geometry) -> np.ndarray:
+    rows = to_numpy(points).astype(float)
+    return rows[:, :3] * rows[:, 3:] if isinstance(geometry, LightCone) else rows
+
+
+def _share_within(distances: Tensor, radius: Any) -> Tensor:
+    radius = as_float_tensor(radius, "radius").to(distances)
+    return (distances <= radius[..., None]).to(distances.dtype).mean(-1)
