@@ -132,8 +132,8 @@ class RecipeOptions:
     nodes: bool = _switch(True, "find modes and knots")
     componentwise: bool = _switch(False, "on a product, climb to modes one factor at a time")
     graph: bool = _switch(True, "trace filaments, and measure them, the galaxies and the voids")
-    min_significance: float = _option(
-        3.0, parse.number, "S", "the significance from which a filament is flagged real"
+    min_significance: float | None = _option(
+        None, parse.number, "S", "the cut on significance (default: 3, or 2.5 for filaments in 3-D and more)"
     )
     bootstrap: int = _option(0, parse.whole(0, MOST_REPLICATES), "B", "the number of bootstrap replicates")
     bootstrap_kind: str = _choice("nonparametric", "nonparametric|smoothed", "how replicates are drawn")

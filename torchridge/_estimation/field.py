@@ -12,7 +12,7 @@ from torchridge._estimation.batch import Layout, flatten, flatten_weighted
 from torchridge._geometry.geometries import Geometry, check_points, resolve_geometry
 from torchridge._geometry.space import Space, choose_origin
 from torchridge._sums.autograd import differentiable_moments
-from torchridge._sums.device import resolve_device, working_dtype
+from torchridge._sums.device import check_dtype, resolve_device, working_dtype
 from torchridge._sums.interface import Moments, Points, Request, Sums
 from torchridge._sums.tiled import TiledSums
 
@@ -29,15 +29,12 @@ class Field:
         device: str | torch.device | None,
         dtype: torch.dtype,
     ) -> None:
-        if dtype not in (torch.float32, torch.float64):
-            raise InputError(f"dtype must be torch.float32 or torch.float64, not {dtype!r}")
         rows, weight, self.layout, self.batched = flatten_weighted(points, weights)
         self.geometry, self.dtype = resolve_geometry(geometry, rows), dtype
         self.device = rows.device if device is None else resolve_device(device)
         self.members = len(self.layout.sizes)
         work = working_dtype(self.device)
-        if dtype.itemsize > work.itemsize:
-            raise InputError(f"device '{self.device}' has no float64; use dtype=torch.float32, or the CPU")
+        check_dtype(self.device, dtype)
         self._input_dtype = torch.promote_types(rows.dtype, dtype)
         self._widths, widths = checked_bandwidth(bandwidth, self.geometry)
         check_points(self.geometry, rows, "points")

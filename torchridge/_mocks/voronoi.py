@@ -14,7 +14,7 @@ from torchridge._geometry.sky import in_ra_range, sky_angles
 from torchridge._mocks.mock import Mock, generator, make_mock
 
 _BATCH = 2**18
-_FILAMENT_SCATTER, _CLUSTER_SCATTER = 0.25, 0.6  # In the log of their richness.
+_FILAMENT_SCATTER, _CLUSTER_SCATTER = 0.35, 0.6  # In the log of their richness.
 _DISPERSION = np.array([150.0, 500.0, 150.0])  # km/s along the line of sight: filaments, clusters, field.
 _INFALL = 0.5  # Towards a filament's axis, as a share of the Hubble flow across the same distance.
 
@@ -86,7 +86,7 @@ def voronoi_sky(
     cell_size: float = 11.0,
     width: float = 0.5,
     clusters: float = 0.15,
-    background: float = 0.3,
+    background: float = 0.45,
     seed: int = 0,
 ) -> Mock:
     """A patch of sky. The ranges, `cell_size` and `width` are in degrees; the rest is as in `voronoi_box`."""

@@ -13,6 +13,8 @@ _LARGEST_BUDGET = 4 * 2**30
 
 def resolve_device(device: str | torch.device) -> torch.device:
     """The device, once it has shown that it can hold a tensor."""
+    if device == "auto":
+        device = "cuda" if torch.cuda.is_available() else "cpu"
     try:
         probe = torch.empty(1, device=device)
     except Exception as error:  # Each back end fails with an exception of its own.
@@ -26,6 +28,13 @@ def resolve_device(device: str | torch.device) -> torch.device:
 def working_dtype(device: torch.device) -> torch.dtype:
     """The precision of positions, and of all algebra outside the kernel sums."""
     return torch.float32 if device.type == "mps" else torch.float64
+
+
+def check_dtype(device: torch.device, dtype: torch.dtype) -> None:
+    if dtype not in (torch.float32, torch.float64):
+        raise InputError(f"dtype must be torch.float32 or torch.float64, not {dtype!r}")
+    if dtype.itemsize > working_dtype(device).itemsize:
+        raise InputError(f"device '{device}' has no float64; use float32, or the CPU")
 
 
 def is_host(device: torch.device) -> bool:

@@ -1,0 +1,97 @@
+"""Footprints: where a survey looked, inferred from points or given as HEALPix pixels."""
+
+from typing import Protocol
+
+import numpy as np
+
+from torchridge._geometry.chart import Chart
+from torchridge._geometry.geometries import Geometry
+from torchridge._geometry.lattice import cells_near
+from torchridge._geometry.neighbours import components, kd_tree, nearest, norm
+from torchridge._geometry.ruler import Ruler
+
+_MOST_POINTS = 150_000
+_CROWD = 16  # A ball that would hold this many points in the sparsest places is not empty by chance.
+_PIXEL_CHUNK = 2**20
+
+
+class Footprint(Protocol):
+    volume: float  # Steradians on the sky.
+    slack: float  # How far outside the stated edge the true one may lie.
+
+    def depth(self, points: np.ndarray, reach: float) -> np.ndarray:
+        """The distance to the edge, negative outside, and `reach` wherever it is more than that."""
+
+
+class InferredFootprint:
+    """All that a ball cannot reach as it rolls around the points. Holes count as voids unless they are wide."""
+
+    def __init__(self, geometry: Geometry, points: np.ndarray, least_radius: float = 0.0) -> None:
+        if len(points) > _MOST_POINTS:
+            points = points[np.random.default_rng(0).choice(len(points), _MOST_POINTS, replace=False)]
+        self._ruler = Ruler(geometry)
+        tree, flat = self._ruler.tree(points), geometry.dim <= 2
+        probes = points[:: max(1, len(points) // 4000)]
+        sparse = np.quantile(nearest(tree, probes, min(_CROWD + 1, len(points)))[0][:, -1], 0.95)
+        extent = float(np.quantile(norm(probes - np.median(probes, axis=0)), 0.6))
+        self._radius = radius = max(1.5 * sparse, least_radius, extent / (30 if flat else 10))
+        spacing, wide = (1 / 4 if flat else 1 / 2), max(2.5 * radius, extent / 4)
+        if self._ruler.is_round:
+            self._radius = radius = min(radius, 0.5)
+            wide = min(wide, 1.0)
+
+        chart = Chart(geometry, (radius,), points)
+        cells = cells_near(chart, chart.scaled(points), spacing, wide / radius + 2 * spacing)
+        clearance = self._ruler.arc(nearest(tree, chart.native(cells))[0][:, 0])
+        empty = np.flatnonzero(clearance > radius)
+        hole = components(
+            len(empty), chart.tree(cells[empty]).query_pairs(1.5 * spacing, output_type="ndarray")
+        )
+        outside = empty[np.isin(hole, hole[clearance[empty] > wide])]
+        self._balls, self._clearance = (
+            kd_tree(chart.native(cells[outside]), []),
+            np.append(clearance[outside], 0),
+        )
+        self._tree, self._rim, self._wide = tree, radius * (1 + 2 * spacing), wide
+        self.slack = 0.1 * radius
+        inside = np.count_nonzero(self.depth(chart.native(cells), self.slack) > 0)
+        self.volume = max(inside, 1) * (spacing * radius) ** geometry.dim
+
+    def depth(self, points: np.ndarray, reach: float) -> np.ndarray:
+        chord, ball = nearest(self._balls, points, 8, reach + self._rim)
+        depth = np.where(np.isfinite(chord), self._ruler.arc(chord) - self._clearance[ball], reach).min(1)
+        return np.where(self._is_remote(points), -self._radius, np.minimum(depth, reach))
+
+    def _is_remote(self, points: np.ndarray) -> np.ndarray:
+        return np.isinf(nearest(self._tree, points, reach=self._wide)[0][:, 0])
+
+
+class PixelFootprint:
+    def __init__(self, inside: np.ndarray, nested: bool, rotation: np.ndarray) -> None:
+        """`inside` has one flag for each pixel. `rotation` takes ICRS vectors to the map's frame."""
+        import astropy_healpix as healpix
+
+        self._inside, self._rotation = inside, rotation
+        self._grid = {"nside": healpix.npix_to_nside(len(inside)), "order": "nested" if nested else "ring"}
+        self._half_pixel = np.sqrt(np.pi / len(inside))
+        self.volume, self.slack = 4 * np.pi * float(inside.mean()), 0.0
+        border = []
+        for start in range(0, len(inside), _PIXEL_CHUNK):
+            with np.errstate(invalid="ignore"):  # A few pixels have seven neighbours, and -1 for the eighth.
+                around = healpix.neighbours(
+                    start + np.flatnonzero(inside[start : start + _PIXEL_CHUNK]), **self._grid
+                )
+            border.append(np.unique(around[(around >= 0) & ~inside[around]]))
+        self._border = kd_tree(
+            np.column_stack(healpix.healpix_to_xyz(np.concatenate(border), **self._grid)), []
+        )
+
+    def contains(self, points: np.ndarray) -> np.ndarray:
+        import astropy_healpix as healpix
+
+        return self._inside[healpix.xyz_to_healpix(*(self._rotation @ points.T), **self._grid)]
+
+    def depth(self, points: np.ndarray, reach: float) -> np.ndarray:
+        chord = nearest(self._border, points @ self._rotation.T, reach=reach + self._half_pixel)[0][:, 0]
+        depth = np.clip(2 * np.arcsin(np.minimum(chord / 2, 1)) - self._half_pixel, 0, reach)
+        return np.where(self.contains(points), np.where(np.isfinite(chord), depth, reach), -np.inf)

@@ -1,0 +1,126 @@
+"""The volume that a sample fills, in the sample's own coordinates."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchridge._geometry.factors import SphereFactor
+from torchridge._geometry.geometries import Geometry, layout
+from torchridge._geometry.neighbours import norm, unit
+from torchridge._web.footprint import Footprint
+
+EDGE = 2.0  # Bandwidths from an edge, within which points are flagged.
+_REACH = 2.5
+
+
+class Region:
+    """A region without edges."""
+
+    def __init__(self, volume: float | None) -> None:
+        self.volume = volume
+
+    def depth(self, points: np.ndarray) -> np.ndarray:
+        """Bandwidths from each native point to the edge: negative outside, and not exact far inside."""
+        return np.full(len(points), _REACH)
+
+    def mean_density(self, points: np.ndarray) -> np.ndarray | None:
+        """The probability density of unclustered points, if it is known."""
+        return None if self.volume is None else np.full(len(points), 1 / self.volume)
+
+
+def unbounded(geometry: Geometry) -> Region:
+    volume = 1.0
+    for factor, _ in layout(geometry):
+        if isinstance(factor, SphereFactor):
+            volume *= 2 * math.pi ** (factor.ambient_dim / 2) / math.gamma(factor.ambient_dim / 2)
+        elif factor.box:
+            volume *= math.prod(factor.box)
+        else:
+            return Region(None)
+    return Region(volume)
+
+
+class FootprintRegion(Region):
+    """A footprint on the sphere or in flat space."""
+
+    def __init__(self, footprint: Footprint, bandwidth: float) -> None:
+        super().__init__(footprint.volume)
+        self._footprint, self._bandwidth = footprint, bandwidth
+
+    def depth(self, points: np.ndarray) -> np.ndarray:
+        return (
+            _slackened(self._footprint.depth(points, _REACH * self._bandwidth), self._footprint.slack)
+            / self._bandwidth
+        )
+
+
+@dataclass
+class _Beam:
+    """A footprint on the sky between two redshifts or distances, with the sample's profile between them."""
+
+    footprint: Footprint | None
+    radii: np.ndarray
+    bandwidth: float  # Along the line of sight.
+
+    def __post_init__(self) -> None:
+        from scipy.ndimage import gaussian_filter1d
+
+        self._low, self._high = float(self.radii.min()), float(self.radii.max())
+        limits = (self._low, max(self._high, self._low + 1e-6 * self.bandwidth))
+        counts, edges = np.histogram(self.radii, 256, limits, density=True)
+        self._centres = (edges[1:] + edges[:-1]) / 2
+        # Smooth enough that single walls do not count as the mean.
+        self._profile = gaussian_filter1d(
+            counts, np.clip(3 * self.bandwidth / (edges[1] - edges[0]), 16, 256)
+        )
+
+    def depth(self, directions: np.ndarray, radii: np.ndarray, angle: np.ndarray) -> np.ndarray:
+        """`angle` is the bandwidth across the line of sight at each point."""
+        depth = _slackened(np.minimum(radii - self._low, self._high - radii) / self.bandwidth, 0.25)
+        if self.footprint is None or len(depth) == 0:
+            return depth
+        reach = min(_REACH * float(angle.max()), 2.0)
+        return np.minimum(
+            depth, _slackened(self.footprint.depth(directions, reach), self.footprint.slack) / angle
+        )
+
+    def density(self, radii: np.ndarray) -> np.ndarray:
+        """For each steradian and unit of radius."""
+        area = 4 * np.pi if self.footprint is None else self.footprint.volume
+        return np.maximum(np.interp(radii, self._centres, self._profile), 1e-6 * self._profile.max()) / area
+
+
+class ConeRegion(Region):
+    def __init__(self, footprint: Footprint | None, points: np.ndarray, bandwidth: tuple[float, ...]) -> None:
+        super().__init__(None)
+        self._beam, self._angle = _Beam(footprint, points[:, 3], bandwidth[1]), bandwidth[0]
+
+    def depth(self, points: np.ndarray) -> np.ndarray:
+        return self._beam.depth(points[:, :3], points[:, 3], np.array(self._angle))
+
+    def mean_density(self, points: np.ndarray) -> np.ndarray:
+        return self._beam.density(points[:, 3])
+
+
+class ComovingRegion(Region):
+    """A cone's volume in Cartesian coordinates, with the observer at the origin."""
+
+    def __init__(self, footprint: Footprint | None, points: np.ndarray, bandwidth: float) -> None:
+        super().__init__(None)
+        self._beam = _Beam(footprint, norm(points), bandwidth)
+
+    def depth(self, points: np.ndarray) -> np.ndarray:
+        radii = norm(points)
+        return self._beam.depth(
+            unit(points), radii, self._beam.bandwidth / np.maximum(radii, self._beam.bandwidth)
+        )
+
+    def mean_density(self, points: np.ndarray) -> np.ndarray:
+        radii = norm(points)
+        return self._beam.density(radii) / np.maximum(radii, self._beam.bandwidth) ** 2
+
+
+def _slackened(depth: np.ndarray, slack: float) -> np.ndarray:
+    """Points just outside an uncertain edge count as on it."""
+    return np.where(depth >= -slack, np.maximum(depth, 0), depth)
