@@ -3,18 +3,25 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from torchridge._errors import InputError
+from torchridge._errors import DroppedRowsWarning, InputError, SurveyError
 from torchridge._version import __version__
 
 if TYPE_CHECKING:
+    from torchridge import metrics, mocks
+    from torchridge._api.find import find_filaments, run_survey
+    from torchridge._api.web import Web, read_web
     from torchridge._estimation.bandwidth import rule_of_thumb
     from torchridge._estimation.kde import KDE
     from torchridge._estimation.modes import Modes, find_modes
     from torchridge._estimation.ridges import Ridges, find_ridges
     from torchridge._geometry.geometries import Euclidean, Geometry, LightCone, Product, Sphere
+    from torchridge._io.catalog import Catalog, read_catalog
 
 # Names load on first use, so that the command's help does not wait for torch.
 _HOMES = {
+    "_api.find": ["find_filaments", "run_survey"],
+    "_api.web": ["Web", "read_web"],
+    "_io.catalog": ["Catalog", "read_catalog"],
     "_estimation.bandwidth": ["rule_of_thumb"],
     "_estimation.kde": ["KDE"],
     "_estimation.modes": ["Modes", "find_modes"],
@@ -25,6 +32,8 @@ _SUBMODULES = ("metrics", "mocks")
 
 __all__ = [
     "KDE",
+    "Catalog",
+    "DroppedRowsWarning",
     "Euclidean",
     "Geometry",
     "InputError",
@@ -33,10 +42,18 @@ __all__ = [
     "Product",
     "Ridges",
     "Sphere",
+    "SurveyError",
+    "Web",
     "__version__",
+    "find_filaments",
     "find_modes",
     "find_ridges",
+    "metrics",
+    "mocks",
+    "read_catalog",
+    "read_web",
     "rule_of_thumb",
+    "run_survey",
 ]
 
 
@@ -51,4 +68,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, *_SUBMODULES]
+    return sorted({*__all__, *_SUBMODULES})

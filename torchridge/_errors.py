@@ -3,3 +3,24 @@
 
 class InputError(ValueError):
     """Input that cannot be used. The message is one line that gives the cause and the remedy."""
+
+
+class DroppedRowsWarning(UserWarning):
+    """Rows of a catalogue could not be used. The message counts them."""
+
+
+class SurveyError(RuntimeError):
+    """Some shells failed. The others are saved, and `failures` maps each shell's number to its error."""
+
+    def __init__(self, failures: dict[int, Exception], saved: int) -> None:
+        super().__init__(failures, saved)
+        self.failures, self._saved = failures, saved
+
+    def __str__(self) -> str:
+        numbers = sorted(self.failures)
+        error = self.failures[numbers[0]]
+        reason = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+        return (
+            f"shells {', '.join(map(str, numbers))} failed, the first with: {' '.join(reason.split())}. "
+            f"The other {self._saved} are saved; run again to retry"
+        )

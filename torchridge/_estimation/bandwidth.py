@@ -33,15 +33,27 @@ def rule_of_thumb(points: Any, geometry: Geometry | None = None, scale: Any = 1.
     if len(scales) not in (1, len(parts)) or not all(0 < value < math.inf for value in scales):
         raise InputError(f"scale must be one positive number, or one for each factor, not {scale!r}")
     widths = tuple(
-        value * (_sphere_rule if isinstance(factor, SphereFactor) else _flat_rule)(rows[:, axes])
+        value
+        * (
+            sphere_rule(rows[:, axes])
+            if isinstance(factor, SphereFactor)
+            else _flat_rule(rows[:, axes], factor.box)
+        )
         for (factor, axes), value in zip(parts, scales * (len(parts) // len(scales)), strict=True)
     )
     return widths[0] if len(widths) == 1 else widths
 
 
-def _flat_rule(x: Tensor) -> float:
+def _flat_rule(x: Tensor, box: tuple[float, ...] | None) -> float:
     count, dim = x.shape
     spread = float((x - x[0]).std(0, correction=0).min())
+    if box and spread:  # The circular deviation, which no shift of the box changes, up to a uniform one's.
+        side = x.new_tensor(box)
+        angle = 2 * math.pi * x / side
+        circular = (
+            -torch.log1p(-(angle.cos().var(0, correction=0) + angle.sin().var(0, correction=0)).clamp(max=1))
+        ).sqrt()
+        spread = float((side * (circular / (2 * math.pi)).clamp(max=12**-0.5)).min())
     if spread == 0:
         raise InputError(
             "the points are identical on some axis, so they imply no bandwidth; drop the axis or give one"
@@ -49,7 +61,7 @@ def _flat_rule(x: Tensor) -> float:
     return spread * ((dim + 2) * count) ** (-1 / (dim + 4))
 
 
-def _sphere_rule(x: Tensor, least_concentration: float = _LEAST_CONCENTRATION) -> float:
+def sphere_rule(x: Tensor, least_concentration: float = _LEAST_CONCENTRATION) -> float:
     count, q = len(x), x.shape[1] - 1
     x = x / torch.linalg.vector_norm(x, dim=1, keepdim=True)
     variance = float((x - x[0]).var(0, correction=0).sum())  # 1 - R^2, without the cancellation.

@@ -3,6 +3,7 @@
 import contextlib
 import math
 import numbers
+import sys
 import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -66,7 +67,8 @@ def progress_bar(shown: bool, label: str, unit: str = "point") -> Iterator[Progr
         return
     from tqdm.auto import tqdm
 
-    with tqdm(desc=label, unit=unit, delay=1.0, leave=False) as bar:
+    pause = 0.1 if sys.stderr.isatty() else 2.0  # A log keeps every redraw.
+    with tqdm(desc=label, unit=unit, delay=1.0, leave=False, mininterval=pause) as bar:
 
         def update(done: int, total: int) -> None:
             bar.total = total

@@ -60,10 +60,14 @@ class InferredFootprint:
     def depth(self, points: np.ndarray, reach: float) -> np.ndarray:
         chord, ball = nearest(self._balls, points, 8, reach + self._rim)
         depth = np.where(np.isfinite(chord), self._ruler.arc(chord) - self._clearance[ball], reach).min(1)
-        return np.where(self._is_remote(points), -self._radius, np.minimum(depth, reach))
+        # Where no ball reaches, a point is either deep inside or beyond all of the balls.
+        unsure = np.flatnonzero(depth > 0)
+        depth[unsure[np.isinf(nearest(self._tree, points[unsure], reach=self._wide)[0][:, 0])]] = -np.inf
+        return np.minimum(depth, reach)
 
-    def _is_remote(self, points: np.ndarray) -> np.ndarray:
-        return np.isinf(nearest(self._tree, points, reach=self._wide)[0][:, 0])
+    def is_near(self, points: np.ndarray) -> np.ndarray:
+        """Whether a ball about each point would hold one of the footprint's own."""
+        return np.isfinite(nearest(self._tree, points, reach=self._radius)[0][:, 0])
 
 
 class PixelFootprint:

@@ -64,11 +64,24 @@ class Segments:
 def neighbourhood(
     ruler: Ruler, segments: Segments | None, nodes: np.ndarray, points: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """Each native point's nearest filament and nearest node, where there are any."""
-    columns = {}
-    if segments is not None:
-        columns |= segments.closest(points)._asdict()
-    if len(nodes):
-        distance, node = ruler.closest(nodes, points)
-        columns |= {"node": node.astype(np.int32), "node_distance": distance}
-    return columns
+    """Each native point's nearest filament and node: -1, infinitely far, if there is none."""
+    count = len(points)
+    if segments is None:
+        unknown = np.full((count, len(ruler.periods)), np.nan, np.float32)
+        foot = Foot(np.full(count, -1, np.int32), np.full(count, np.inf), unknown, unknown[:, 0])
+    else:
+        foot = segments.closest(points)
+    distance, node = (
+        ruler.closest(nodes, points) if len(nodes) else (np.full(count, np.inf), np.full(count, -1))
+    )
+    return foot._asdict() | {"node": node.astype(np.int32), "node_distance": distance}
+
+
+def reference_segments(ruler: Ruler, samples: dict[str, np.ndarray]) -> Segments | None:
+    """The significant filaments or, if there are none, all of them."""
+    chosen = samples["significant"] | ~samples["significant"].any()
+    return (
+        Segments(ruler, *(samples[name][chosen] for name in ("points", "filament", "arc")))
+        if chosen.any()
+        else None
+    )

@@ -16,7 +16,7 @@ from torchridge._web.filaments import Network, make_network, measure
 from torchridge._web.graph import degrees
 from torchridge._web.knots import find_knots
 from torchridge._web.nodes import Nodes, branches, find_modes, merge_nodes, node_at
-from torchridge._web.proximity import Segments, neighbourhood
+from torchridge._web.proximity import neighbourhood, reference_segments
 from torchridge._web.region import EDGE
 from torchridge._web.sample import Run, Sample
 from torchridge._web.scms import Draw, trace
@@ -62,13 +62,11 @@ class _Recipe:
         if network is not None:
             self._measure(network, nodes, tangent)
             self._relate(ridge, network)
-        elif options.graph and len(ridge.y):
-            tables["galaxies"]["distance"] = run.sample.ruler.closest(
-                tables["ridge"]["points"], run.sample.points
-            )[0]
-            tables["galaxies"] |= neighbourhood(
-                run.sample.ruler, None, tables["nodes"]["points"], run.sample.points
-            )
+        elif options.graph and len(ridge.y):  # Walls have no curves, so their points stand in.
+            ruler, points = run.sample.ruler, run.sample.points
+            near = neighbourhood(ruler, None, tables["nodes"]["points"], points)
+            tables["galaxies"] |= {name: near[name] for name in ("node", "node_distance")}
+            tables["galaxies"]["distance"] = ruler.closest(tables["ridge"]["points"], points)[0]
 
     def _find_ridge(self, progress: bool) -> tuple[Ends, Density, float]:
         run = self.run
@@ -157,12 +155,7 @@ class _Recipe:
         samples, ruler = tables["curves"], run.sample.ruler
         sample = node_at(run.chart, curves.y, ridge.y, _ON_FILAMENT)
         tables["ridge"]["filament"] = np.append(curves.owner, -1)[sample]
-        chosen = samples["significant"] | ~samples["significant"].any()
-        segments = (
-            Segments(ruler, *(samples[name][chosen] for name in ("points", "filament", "arc")))
-            if chosen.any()
-            else None
-        )
+        segments = reference_segments(ruler, samples)
         tables["galaxies"] |= neighbourhood(ruler, segments, tables["nodes"]["points"], run.sample.points)
-        if len(run.chart.bandwidth) == 1 and samples["significant"].any():
+        if len(run.chart.bandwidth) == 1:
             tables["voids"] = find_voids(run, self.gauge, curves.y[samples["significant"]])

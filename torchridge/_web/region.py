@@ -59,7 +59,7 @@ class FootprintRegion(Region):
 class _Beam:
     """A footprint on the sky between two redshifts or distances, with the sample's profile between them."""
 
-    footprint: Footprint | None
+    footprint: Footprint
     radii: np.ndarray
     bandwidth: float  # Along the line of sight.
 
@@ -78,7 +78,7 @@ class _Beam:
     def depth(self, directions: np.ndarray, radii: np.ndarray, angle: np.ndarray) -> np.ndarray:
         """`angle` is the bandwidth across the line of sight at each point."""
         depth = _slackened(np.minimum(radii - self._low, self._high - radii) / self.bandwidth, 0.25)
-        if self.footprint is None or len(depth) == 0:
+        if len(depth) == 0:
             return depth
         reach = min(_REACH * float(angle.max()), 2.0)
         return np.minimum(
@@ -87,12 +87,14 @@ class _Beam:
 
     def density(self, radii: np.ndarray) -> np.ndarray:
         """For each steradian and unit of radius."""
-        area = 4 * np.pi if self.footprint is None else self.footprint.volume
-        return np.maximum(np.interp(radii, self._centres, self._profile), 1e-6 * self._profile.max()) / area
+        return (
+            np.maximum(np.interp(radii, self._centres, self._profile), 1e-6 * self._profile.max())
+            / self.footprint.volume
+        )
 
 
 class ConeRegion(Region):
-    def __init__(self, footprint: Footprint | None, points: np.ndarray, bandwidth: tuple[float, ...]) -> None:
+    def __init__(self, footprint: Footprint, points: np.ndarray, bandwidth: tuple[float, ...]) -> None:
         super().__init__(None)
         self._beam, self._angle = _Beam(footprint, points[:, 3], bandwidth[1]), bandwidth[0]
 
@@ -106,7 +108,7 @@ class ConeRegion(Region):
 class ComovingRegion(Region):
     """A cone's volume in Cartesian coordinates, with the observer at the origin."""
 
-    def __init__(self, footprint: Footprint | None, points: np.ndarray, bandwidth: float) -> None:
+    def __init__(self, footprint: Footprint, points: np.ndarray, bandwidth: float) -> None:
         super().__init__(None)
         self._beam = _Beam(footprint, norm(points), bandwidth)
 

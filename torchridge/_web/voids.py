@@ -22,7 +22,8 @@ _EDGE_SHARE = 0.05
 
 def find_voids(run: Run, gauge: Gauge, curves: np.ndarray) -> dict[str, np.ndarray]:
     """The voids between scaled curve samples, largest first."""
-    chart, (cells, spacing) = run.chart, run.cells
+    chart = run.chart
+    cells, spacing = run.cells if len(curves) else (curves, 1.0)
     pairs = chart.tree(cells).query_pairs(1.5 * spacing, output_type="ndarray")
     log_count, sigmas = gauge(cells, None)
     contrast = run.contrast(cells, log_count)
@@ -35,7 +36,7 @@ def find_voids(run: Run, gauge: Gauge, curves: np.ndarray) -> dict[str, np.ndarr
     peaks, void, size = np.unique(peak, return_inverse=True, return_counts=True)
 
     def mean(values: np.ndarray) -> np.ndarray:
-        return np.bincount(void, values) / size
+        return np.bincount(void, values, len(peaks)) / size
 
     lowest = np.full(len(peaks), np.inf)
     np.minimum.at(lowest, void, contrast)

@@ -1,0 +1,91 @@
+"""The whole recipe in one call."""
+
+import os
+from concurrent.futures import Executor
+from pathlib import Path
+from typing import Any
+
+from torchridge._api.web import Web
+from torchridge._errors import InputError
+from torchridge._io.catalog import Catalog, warn_of_missing
+from torchridge._io.config import with_config
+from torchridge._io.tables import with_every_row
+from torchridge._options import (
+    GROUPS,
+    ClusterOptions,
+    ReadOptions,
+    RecipeOptions,
+    ShellOptions,
+    build,
+    check_names,
+)
+from torchridge._survey.inputs import Inputs, gather_inputs
+from torchridge._survey.run import run_shells
+from torchridge._survey.single import run_single
+
+
+def find_filaments(
+    catalog: Any,
+    *,
+    weights: Any = None,
+    config: str | os.PathLike[str] | None = None,
+    progress: bool = False,
+    **options: Any,
+) -> Web:
+    """Find the web of one sample: ridge points, nodes, filaments, the galaxies' places among them, and voids.
+
+    Args:
+        catalog: A `Catalog`, anything that `read_catalog` reads, or rows of embedding coordinates.
+        weights: One for each row, in place of a column.
+        config: A TOML file of options, which those given here override.
+        progress: Show bars on long work.
+        options: The flags of `torchridge find`, such as `bandwidth="1.2deg"` or `bootstrap=100`. `geometry` may
+            also be any geometry object, and `start`, `randoms` and `mask` may be in memory.
+    """
+    check_names(options, ReadOptions, RecipeOptions)
+    result = run_single(_inputs(catalog, weights, with_config(config, options), remote=False), progress)
+    result.tables["GALAXIES"] = with_every_row(result.tables["GALAXIES"], result.meta["rows"])
+    return Web(result)
+
+
+def run_survey(
+    catalog: Any,
+    folder: str | os.PathLike[str],
+    *,
+    executor: Executor | None = None,
+    weights: Any = None,
+    config: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    progress: bool = False,
+    **options: Any,
+) -> Web:
+    """Find the web of each shell of a catalogue, and join them in `folder`/catalog.fits. A rerun resumes.
+
+    Args:
+        executor: Any `concurrent.futures` executor, to run shells side by side.
+        overwrite: Discard what the folder holds of an earlier survey.
+        options: The flags of `torchridge survey`. The other arguments are those of `find_filaments`.
+
+    Raises:
+        SurveyError: If any shell failed, once the others are saved.
+    """
+    check_names(options, *GROUPS)
+    values = with_config(config, options)
+    shells, cluster = build(ShellOptions, values), build(ClusterOptions, values)
+    if executor is not None and cluster != ClusterOptions():
+        raise InputError("an executor excludes workers and scheduler; give only one of them")
+    inputs = _inputs(catalog, weights, values, remote=executor is not None or cluster.scheduler is not None)
+    return Web(run_shells(inputs, Path(folder), shells, cluster, executor, overwrite, progress))
+
+
+def _inputs(catalog: Any, weights: Any, values: dict[str, Any], remote: bool) -> Inputs:
+    reading = build(ReadOptions, values)
+    if weights is not None and reading.weight:
+        raise InputError("weights and a weight column exclude each other; give only one")
+    inputs = gather_inputs(catalog, weights, reading, build(RecipeOptions, values), remote)
+    told = catalog.dropped if isinstance(catalog, Catalog) else {}
+    warn_of_missing(
+        {reason: count for reason, count in inputs.catalog.dropped.items() if reason not in told},
+        inputs.catalog._provenance.source,
+    )
+    return inputs

@@ -1,0 +1,125 @@
+"""A result, and what can be done with it."""
+
+import copy
+import os
+from pathlib import Path
+from typing import Any
+
+from torchridge._api.queries import nearest_table, stacked_profile
+from torchridge._api.summary import summarise
+from torchridge._geometry.geometries import Geometry
+from torchridge._io.coordinates import Coordinates
+from torchridge._io.export import export_result
+from torchridge._io.result import Result, read_result, write_result
+from torchridge._options import ReadOptions, build, check_names
+
+PathLike = str | os.PathLike[str]
+
+
+class Web:
+    """What `find_filaments`, `run_survey` and `read_web` return.
+
+    Attributes:
+        ridge, nodes, filaments, curves, galaxies, voids, shells: Astropy tables, empty where not computed.
+        meta: What was read, chosen, dropped and found.
+    """
+
+    def __init__(self, result: Result) -> None:
+        self._result, self.meta = result, result.meta
+
+    ridge = property(lambda self: self._result.tables["RIDGE"], doc="The converged ridge points.")
+    nodes = property(lambda self: self._result.tables["NODES"], doc="Modes, knots and junctions.")
+    filaments = property(lambda self: self._result.tables["FILAMENTS"], doc="One row for each filament.")
+    curves = property(
+        lambda self: self._result.tables["CURVES"], doc="Ordered, even samples of each filament."
+    )
+    galaxies = property(
+        lambda self: self._result.tables["GALAXIES"], doc="One row for each row of the input."
+    )
+    voids = property(
+        lambda self: self._result.tables["VOIDS"], doc="The underdense regions between filaments."
+    )
+    shells = property(lambda self: self._result.tables["SHELLS"], doc="A survey's shells.")
+
+    @property
+    def geometry(self) -> Geometry:
+        return Coordinates.from_meta(self.meta).geometry
+
+    @property
+    def bandwidth(self) -> Any:
+        """As `KDE` takes it. None for a survey, whose shells each have their own."""
+        widths = self.meta.get("bandwidth")
+        return widths and (widths[0] if len(widths) == 1 else tuple(widths))
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The keywords that repeat the run."""
+        options = copy.deepcopy(self.meta["options"])
+        if self.meta["geometry"] == "other" or (self.meta["factors"][0][2] and "box" not in options):
+            options["geometry"] = self.geometry
+        return options
+
+    def points(self, table: str = "ridge") -> Any:
+        """A table's positions as a float64 tensor of embedding coordinates, as `KDE` and the metrics take."""
+        import torch
+
+        return torch.from_numpy(Coordinates.from_meta(self.meta).from_columns(self._result.table(table)))
+
+    def summary(self) -> str:
+        return summarise(self._result)
+
+    def write(self, path: PathLike, overwrite: bool = False) -> None:
+        """Write a FITS file, atomically. An existing one raises FileExistsError unless `overwrite` is set."""
+        write_result(self._result, Path(path), overwrite)
+
+    def export(self, path: PathLike, table: str | None = None, overwrite: bool = False) -> None:
+        """Write one table, by default the curves, as .ecsv; or the curves as .vtk polylines."""
+        export_result(self._result, Path(path), table, overwrite)
+
+    def plot(
+        self,
+        path: PathLike | None = None,
+        *,
+        shell: int | None = None,
+        slab: tuple[float, float] | None = None,
+        title: str | None = None,
+        overwrite: bool = False,
+    ) -> Any:
+        """Draw a sky map, a wedge of the cone or a slab of a box, and return the matplotlib figure.
+
+        Args:
+            path: Where to save it, if anywhere.
+            shell: Which shell of a survey. By default, the fullest.
+            slab: The range shown: of Dec in degrees for a wedge, of the last coordinate for a box.
+        """
+        from torchridge._plot.figure import draw, save
+
+        figure = draw(self._result, shell, slab, title)
+        if path is not None:
+            save(figure, Path(path), overwrite)
+        return figure
+
+    def nearest(self, catalog: Any, **options: Any) -> Any:
+        """For each row of any catalogue, what `galaxies` holds. The options are those of `read_catalog`."""
+        check_names(options, ReadOptions)
+        return nearest_table(self._result, catalog, build(ReadOptions, options))
+
+    def profile(self, values: Any, bins: Any = 10, *, against: str = "DISTANCE", table: Any = None) -> Any:
+        """Stack a quantity against the distance to the web: its count, mean, error and median in each bin.
+
+        Args:
+            values: One for each row of the input. Masked and NaN values are left out.
+            bins: Their edges, or a number of equally full bins.
+            against: The column of distances, such as "DISTANCE_MPC" or "NODE_DISTANCE".
+            table: A result of `nearest`, in place of `galaxies`.
+        """
+        return stacked_profile(self.galaxies if table is None else table, against, values, bins)
+
+    def __repr__(self) -> str:
+        counts = ", ".join(f"{len(getattr(self, name)):,} {name}" for name in ("filaments", "nodes", "voids"))
+        return f"Web({self.meta['geometry']}, {len(self.ridge):,} ridge points, {counts})"
+
+
+def read_web(path: PathLike) -> Web:
+    """Read a result file, or the catalogue in a survey's folder."""
+    return Web(read_result(Path(path) / "catalog.fits" if Path(path).is_dir() else Path(path)))

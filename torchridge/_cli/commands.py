@@ -1,0 +1,154 @@
+"""Each command calls the library and shows the result. Heavy imports wait until the arguments have passed."""
+
+import time
+import warnings
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import torchridge as tr
+from torchridge._errors import InputError
+from torchridge._io.atomic import atomic_file, atomic_text, check_target, write_error
+from torchridge._options import GROUPS, PATH_OPTIONS, ReadOptions, build, names
+
+
+def demo(arguments: Namespace) -> None:
+    if arguments.seed < 0:
+        raise InputError(f"--seed must be 0 or more, not {arguments.seed}")
+    folder = Path(arguments.output)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise write_error(folder, error) from error
+    result, picture = _check_outputs(arguments, folder / "web.fits", folder / "web.png")
+    mock = tr.mocks.voronoi_sky(seed=arguments.seed)
+    web = tr.find_filaments(mock.points, geometry=mock.geometry, device=arguments.device, progress=True)
+    web.write(result, arguments.overwrite)
+    web.plot(picture, title="A mock Voronoi web and the filaments found in it", overwrite=arguments.overwrite)
+    found = web.points("curves")[web.curves["SIGNIFICANT"].tolist()]
+    covered, false = (
+        float(metric(found, mock.truth, web.bandwidth, mock.geometry))
+        for metric in (tr.metrics.true_positive_coverage, tr.metrics.false_positive_coverage)
+    )
+    print(web.summary())
+    print(
+        f"{'truth':<10} {covered:.1%} of it is within a bandwidth of a significant filament; {false:.1%} of those is false"
+    )
+    print(f"{'wrote':<10} {result} and {picture}")
+
+
+def find(arguments: Namespace) -> None:
+    began, options = time.perf_counter(), _options(arguments)
+    result, *picture = _check_outputs(arguments, arguments.output, arguments.plot)
+    _check_picture(picture)
+    with _summarised(arguments):
+        web = tr.find_filaments(
+            arguments.catalog, config=arguments.config, progress=not arguments.quiet, **options
+        )
+    web.write(result, arguments.overwrite)
+    _finish(arguments, web, result, picture, began)
+
+
+def survey(arguments: Namespace) -> None:
+    began, options, folder = time.perf_counter(), _options(arguments), Path(arguments.output)
+    picture = [Path(arguments.plot)] if arguments.plot else []
+    if picture and (folder.exists() or picture[0].absolute().parent != folder.absolute()):
+        _check_outputs(arguments, arguments.plot)
+    _check_picture(picture)
+    with _summarised(arguments):
+        web = tr.run_survey(
+            arguments.catalog,
+            folder,
+            config=arguments.config,
+            overwrite=arguments.overwrite,
+            progress=not arguments.quiet,
+            **options,
+        )
+    _finish(arguments, web, folder / "catalog.fits", picture, began)
+
+
+def inspect(arguments: Namespace) -> None:
+    options = _options(arguments)
+    from torchridge._io.catalog import load_catalog
+    from torchridge._io.config import with_config
+
+    values = with_config(arguments.config, options)
+    flat = "box" in values or values.get("geometry") == "flat"
+    print(load_catalog(arguments.catalog, build(ReadOptions, values), flat).summary())
+
+
+def plot(arguments: Namespace) -> None:
+    (picture,) = _check_outputs(arguments, arguments.output)
+    _check_picture([picture])
+    settings = {name: getattr(arguments, name) for name in ("shell", "slab", "title", "overwrite")}
+    tr.read_web(arguments.web).plot(picture, **settings)
+    print(f"wrote {picture}")
+
+
+def export(arguments: Namespace) -> None:
+    (path,) = _check_outputs(arguments, arguments.output)
+    tr.read_web(arguments.web).export(path, arguments.table, arguments.overwrite)
+    print(f"wrote {path}")
+
+
+def nearest(arguments: Namespace) -> None:
+    options, (path,) = _options(arguments), _check_outputs(arguments, arguments.output)
+    if path.suffix.lower() not in (".ecsv", ".fits"):
+        raise InputError(f"{path} has no known suffix; end the name in .ecsv or .fits")
+    table = tr.read_web(arguments.web).nearest(arguments.catalog, **options)
+    is_text = path.suffix.lower() == ".ecsv"
+    with (atomic_text if is_text else atomic_file)(path, arguments.overwrite) as file:
+        table.write(file, format="ascii.ecsv" if is_text else "fits")
+    print(f"wrote {path}")
+
+
+def selftest(arguments: Namespace) -> int:
+    from torchridge._api.selftest import run_selftest
+
+    return 0 if run_selftest(arguments.device, print) else 1
+
+
+def _options(arguments: Namespace) -> dict[str, Any]:
+    """The flags that were given, checked before torch is loaded."""
+    options = {
+        name: value for name in names(*GROUPS) if (value := getattr(arguments, name, None)) is not None
+    }
+    for group in GROUPS:
+        build(group, options)
+    return options
+
+
+def _check_outputs(arguments: Namespace, *outputs: str | Path | None) -> list[Path]:
+    paths = [Path(output) for output in outputs if output is not None]
+    inputs = [getattr(arguments, name, None) for name in ("catalog", "web", "config", *PATH_OPTIONS)]
+    taken = {Path(each).resolve() for each in inputs if each}
+    for path in paths:
+        if path.resolve() in taken:
+            raise InputError(f"{path} is also an input or another output; give it a name of its own")
+        taken.add(path.resolve())
+        check_target(path, arguments.overwrite)
+    return paths
+
+
+def _check_picture(picture: list[Path]) -> None:
+    for path in picture:
+        from torchridge._plot.figure import check_picture
+
+        check_picture(path)
+
+
+def _summarised(arguments: Namespace) -> Any:
+    """The summary counts dropped rows, so the library's warning is needed only without it."""
+    return warnings.catch_warnings(
+        action=None if arguments.quiet else "ignore", category=tr.DroppedRowsWarning
+    )
+
+
+def _finish(arguments: Namespace, web: Any, result: Path, picture: list[Path], began: float) -> None:
+    for path in picture:
+        web.plot(path, overwrite=arguments.overwrite)
+    if not arguments.quiet:
+        print(web.summary())
+        print(
+            f"{'wrote':<10} {' and '.join(map(str, [result, *picture]))} in {time.perf_counter() - began:.1f} s"
+        )

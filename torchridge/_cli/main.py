@@ -1,0 +1,47 @@
+"""The entry point: parse, run one command, and turn expected failures into one line."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from torchridge._cli import commands
+from torchridge._cli.parser import make_parser
+from torchridge._errors import InputError, SurveyError
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parsed = make_parser().parse_args(arguments)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            return getattr(commands, parsed.command)(parsed) or 0
+    except BrokenPipeError:  # As under `| head`.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except (InputError, SurveyError, OSError) as error:
+        _say("error", error)
+    except MemoryError:
+        _say("error", "out of memory; check the bandwidth's unit, raise --mesh-spacing, or cut the catalogue")
+    except KeyboardInterrupt:
+        _say("error", "interrupted; every file already written is whole")
+        return 130
+    return 1
+
+
+def run() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    sys.exit(main())
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    _say("warning", message)
+
+
+def _say(kind: str, message: object) -> None:
+    print(
+        f"torchridge: {kind}: {''.join(char if char.isprintable() else ' ' for char in str(message))}",
+        file=sys.stderr,
+    )

@@ -1,0 +1,120 @@
+"""The command line's grammar. It imports nothing heavy, so help and usage errors come at once."""
+
+import argparse
+import dataclasses
+import re
+from typing import Any, NoReturn
+
+from torchridge._options import GROUPS, ReadOptions, RecipeOptions, flag
+from torchridge._version import __version__
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(allow_abbrev=False, **settings)
+        self._negative_number_matcher = re.compile(r"-\.?\d")  # So that "-5,5" is a value, not a flag.
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"torchridge: error: {message}; see '{self.prog} --help'\n")
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="torchridge", description="Find the cosmic web in a galaxy catalogue.")
+    parser.add_argument("--version", action="version", version=f"torchridge {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(
+        name: str, text: str, *inputs: str, output: str | None = None, default: str | None = None
+    ) -> Any:
+        sub = commands.add_parser(name, help=text, description=text[0].upper() + text[1:] + ".")
+        for each in inputs:
+            sub.add_argument(
+                each,
+                metavar=each.upper(),
+                help="a table of galaxies" if each == "catalog" else "a result file, or a survey's folder",
+            )
+        if output:
+            sub.add_argument(
+                "-o",
+                "--output",
+                default=default,
+                required=default is None,
+                metavar="PATH",
+                help=output + f" (default: {default})" * bool(default),
+            )
+            sub.add_argument("--overwrite", action="store_true", help="replace what is there")
+        return sub
+
+    demo = command(
+        "demo",
+        "make a mock web, find it and draw it",
+        output="the folder to write to",
+        default="torchridge-demo",
+    )
+    demo.add_argument("--seed", type=int, default=0, metavar="N", help="the mock's seed (default: 0)")
+    demo.add_argument("--device", default="auto", metavar="D", help="cpu, cuda, ... (default: auto)")
+
+    find = command(
+        "find",
+        "find the filaments of one sample",
+        "catalog",
+        output="the FITS file to write",
+        default="web.fits",
+    )
+    survey = command(
+        "survey", "find them shell by shell; a rerun resumes", "catalog", output="the survey's folder"
+    )
+    for sub, groups in ((find, (ReadOptions, RecipeOptions)), (survey, GROUPS)):
+        sub.add_argument("--plot", metavar="PATH", help="also draw a picture: .png, .pdf or .svg")
+        sub.add_argument("--config", metavar="TOML", help="a file of options, which flags override")
+        sub.add_argument("-q", "--quiet", action="store_true", help="show no progress and no summary")
+        _add_options(sub, *groups)
+
+    inspect = command("inspect", "show how a catalogue is understood", "catalog")
+    inspect.add_argument("--config", metavar="TOML", help="a file of options, which flags override")
+    _add_options(inspect, ReadOptions)
+
+    plot = command(
+        "plot", "draw a result", "web", output="the picture: .png, .pdf or .svg", default="web.png"
+    )
+    plot.add_argument("--shell", type=int, metavar="N", help="which shell of a survey (default: the fullest)")
+    plot.add_argument(
+        "--slab", metavar="LOW,HIGH", help="the range of Dec in a wedge, or of the last axis in a box"
+    )
+    plot.add_argument("--title", metavar="TEXT")
+
+    export = command(
+        "export", "write a result's table as ECSV, or its curves as VTK", "web", output="a .ecsv or .vtk file"
+    )
+    export.add_argument(
+        "--table",
+        metavar="NAME",
+        help="RIDGE, NODES, FILAMENTS, CURVES, GALAXIES, VOIDS or SHELLS (default: CURVES)",
+    )
+
+    nearest = command(
+        "nearest",
+        "give each row of a catalogue its nearest filament and node",
+        "web",
+        "catalog",
+        output="a .ecsv or .fits file",
+    )
+    _add_options(nearest, ReadOptions)
+
+    selftest = command("selftest", "compare a device with the float64 reference on the CPU")
+    selftest.add_argument("--device", default="auto", metavar="D", help="cpu, cuda, ... (default: auto)")
+    return parser
+
+
+def _add_options(parser: argparse.ArgumentParser, *groups: Any) -> None:
+    """Flags default to None, so that only those given override a config."""
+    for group in groups:
+        section = parser.add_argument_group(group.__doc__.lower())
+        for field in dataclasses.fields(group):
+            text = field.metadata["help"].replace("%", "%%")
+            if isinstance(field.default, bool):
+                text += f" (default: {'on' if field.default else 'off'})"
+                section.add_argument(flag(field.name), action=argparse.BooleanOptionalAction, help=text)
+            else:
+                text += f" (default: {field.default})" * (field.default is not None)
+                section.add_argument(flag(field.name), metavar=field.metadata["placeholder"], help=text)

@@ -1,0 +1,216 @@
+"""Catalogues in: what was read, and how it was understood."""
+
+import hashlib
+import os
+import warnings
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchridge._errors import DroppedRowsWarning, InputError
+from torchridge._geometry.sky import in_ra_range
+from torchridge._io.convert import cleaned, redshifts, sky_position
+from torchridge._io.memory import from_object
+from torchridge._io.raw import RawTable
+from torchridge._io.roles import Columns, find_roles
+from torchridge._io.sources import open_table, reading
+from torchridge._options import ReadOptions, build, check_names
+
+_ARRAYS = ("ra", "dec", "redshift", "weight", "positions")
+
+
+@dataclass(frozen=True)
+class Provenance:
+    source: str
+    rows: int  # In the source, before any were dropped.
+    options: ReadOptions = field(default_factory=ReadOptions)
+    columns: dict[str, str] = field(default_factory=dict)  # Each part, with its column and unit.
+    frame: str = ""
+    unit: str = ""  # Of positions.
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Catalog:
+    """The usable rows of a catalogue, as float64 arrays. Make one with `read_catalog`.
+
+    Attributes:
+        ra, dec: ICRS degrees, or None for a box.
+        redshift: None if there is no such column, and NaN in rows that lack one.
+        weight: None if there is no such column.
+        positions: (n, D) for a box, otherwise None.
+        row: Each one's row in the source, counted from zero.
+        dropped: How many rows were left out, for each reason.
+    """
+
+    ra: Any
+    dec: Any
+    redshift: Any
+    weight: Any
+    positions: Any
+    row: np.ndarray
+    dropped: dict[str, int]
+    _provenance: Provenance
+
+    def __len__(self) -> int:
+        return len(self.row)
+
+    def __repr__(self) -> str:
+        return f"Catalog({len(self):,} rows of {', '.join(self._provenance.columns)} from {self._provenance.source!r})"
+
+    def summary(self) -> str:
+        """What was understood: columns, units, frame, ranges, and the rows dropped."""
+        about = self._provenance
+        lines = [f"{about.source}: {len(self):,} usable rows of {about.rows:,}"]
+        axes = {} if self.positions is None else dict(zip(about.columns, self.positions.T, strict=False))
+        for part, origin in about.columns.items():
+            values = axes[part] if part in axes else getattr(self, part)
+            values = values[np.isfinite(values)]
+            span = (
+                f"{values.min():.6g} to {values.max():.6g}{' deg' * (part in ('ra', 'dec'))}"
+                if len(values)
+                else "no values"
+            )
+            lines.append(f"  {part:<9} {span}, from {origin}")
+        if about.frame:
+            lines.append(f"  {'frame':<9} {about.frame}{', converted to ICRS' * (about.frame != 'icrs')}")
+        if self.redshift is not None and (count := int(np.isnan(self.redshift).sum())):
+            lines.append(
+                f"  {'note':<9} {count:,} rows lack a redshift, and are dropped only where one is needed"
+            )
+        lines += [f"  {'dropped':<9} {count:,} rows: {reason}" for reason, count in self.dropped.items()]
+        return "\n".join(lines + [f"  {'note':<9} {note}" for note in about.notes])
+
+
+def read_catalog(source: Any, **options: Any) -> Catalog:
+    """Read a file, an astropy Table, a SkyCoord, a DataFrame, a dictionary of columns or an array.
+
+    The options, such as `ra="alpha"` or `z_range=(0.05, 0.055)`, are the flags of `torchridge inspect`.
+    Rows with missing values are dropped, with a warning that counts them.
+    """
+    check_names(options, ReadOptions)
+    catalog = load_catalog(source, build(ReadOptions, options))
+    warn_of_missing(catalog.dropped, catalog._provenance.source)
+    return catalog
+
+
+def warn_of_missing(dropped: dict[str, int], source: str) -> None:
+    """Cuts that the caller asked for need no warning."""
+    if missing := {reason: count for reason, count in dropped.items() if not reason.startswith("outside")}:
+        reasons = ", ".join(f"{count} with {reason}" for reason, count in missing.items())
+        warnings.warn(
+            f"dropped {sum(missing.values())} rows of {source}: {reasons}", DroppedRowsWarning, stacklevel=3
+        )
+
+
+def load_catalog(source: Any, options: ReadOptions, flat: bool = False) -> Catalog:
+    if isinstance(source, Catalog):
+        cuts = {name: getattr(options, name) for name in ("ra_range", "dec_range", "z_range")}
+        if options != ReadOptions(**cuts):
+            raise InputError(
+                "the catalogue is already read; give options for columns and units to read_catalog"
+            )
+        given = {name: cut for name, cut in cuts.items() if cut}
+        about = replace(source._provenance, options=replace(source._provenance.options, **given))
+        return _cut(replace(source, _provenance=about), options)
+    if not isinstance(source, str | os.PathLike):
+        return _understand(from_object(source), f"<{type(source).__name__}>", options, flat)
+    with reading(Path(source)) as path:
+        return _understand(open_table(path, options), os.fspath(source), options, flat)
+
+
+def select(catalog: Catalog, keep: np.ndarray, reason: str | None) -> Catalog:
+    """The rows to keep, with the others counted under `reason`."""
+    if keep.all():
+        return catalog
+    arrays = {
+        name: values[keep] for name in (*_ARRAYS, "row") if (values := getattr(catalog, name)) is not None
+    }
+    dropped = {reason: catalog.dropped.get(reason, 0) + int((~keep).sum())} if reason else {}
+    return replace(catalog, **arrays, dropped=catalog.dropped | dropped)
+
+
+def digest(catalog: Catalog) -> str:
+    """A fingerprint of the values, whatever file held them."""
+    total = hashlib.sha256()
+    for name in (*_ARRAYS, "row"):
+        if (values := getattr(catalog, name)) is not None:
+            total.update(name.encode())
+            total.update(np.ascontiguousarray(values, dtype="<f8").data)
+    return total.hexdigest()[:32]
+
+
+def _understand(table: RawTable, source: str, options: ReadOptions, flat: bool) -> Catalog:
+    columns = Columns(table)
+    roles = find_roles(columns, options, flat)
+    arrays: dict[str, Any] = dict.fromkeys(_ARRAYS)
+    parts, frame, unit = {}, "", ""
+
+    def note(part: str, index: int, read_as: str) -> None:
+        parts[part] = f"column {columns.label(index)}" + f" in {read_as}" * bool(read_as)
+
+    if roles.angles:
+        arrays["ra"], arrays["dec"], units, frame = sky_position(columns, roles.angles, roles.frame, options)
+        for part, index, own in zip(("ra", "dec"), roles.angles, units, strict=True):
+            note(part, index, own + " (sexagesimal)" * bool(columns[index].notation))
+        known = np.isfinite(arrays["ra"])
+    else:
+        arrays["positions"] = np.column_stack(
+            [cleaned(columns[index].numbers, "position", options) for index in roles.positions]
+        )
+        if len(units_given := {columns.unit(index) for index in roles.positions} - {""}) > 1:
+            raise InputError(
+                f"the positions have unlike units, {' and '.join(sorted(units_given))}; convert them to one"
+            )
+        unit, known = "".join(units_given), np.isfinite(arrays["positions"]).all(1)
+        for axis, index in enumerate(roles.positions):
+            note("xyz"[axis] if len(roles.positions) <= 3 else f"x{axis + 1}", index, unit)
+    if roles.redshift is not None:
+        arrays["redshift"], read_as = redshifts(columns, roles.redshift, roles.is_velocity, options)
+        note("redshift", roles.redshift, read_as)
+    if roles.weight is not None:
+        arrays["weight"] = weight = cleaned(columns[roles.weight].numbers, "weight", options)
+        note("weight", roles.weight, columns.unit(roles.weight))
+        if (negative := weight < 0).any():
+            raise InputError(
+                f"{negative.sum()} weights in {columns.label(roles.weight)} are negative, as {weight[negative][0]:g} "
+                f"in row {negative.argmax()}; mend them, or give --missing or --weight none"
+            )
+    if len(known) == 0:
+        raise InputError("it is empty: the table has no rows; check the query that made it")
+    about = Provenance(source, len(known), options, parts, frame, unit, tuple(table.notes))
+    catalog = select(
+        Catalog(**arrays, row=np.arange(len(known)), dropped={}, _provenance=about),
+        known,
+        "a missing position",
+    )
+    if catalog.weight is not None:
+        catalog = select(catalog, np.isfinite(catalog.weight), "a missing weight")
+    return _cut(catalog, options)
+
+
+def with_redshifts(catalog: Catalog, purpose: str) -> Catalog:
+    if catalog.redshift is None:
+        raise InputError(
+            f"{purpose} needs redshifts, but no column of them was found; name it with --redshift or --velocity"
+        )
+    return select(catalog, np.isfinite(catalog.redshift), "a missing redshift")
+
+
+def _cut(catalog: Catalog, options: ReadOptions) -> Catalog:
+    if catalog.ra is None and (options.ra_range or options.dec_range):
+        raise InputError("the catalogue has positions, not angles; leave out --ra-range and --dec-range")
+    if options.ra_range:
+        catalog = select(catalog, in_ra_range(catalog.ra, *options.ra_range), "outside --ra-range")
+    if options.dec_range:
+        low, high = options.dec_range
+        catalog = select(catalog, (catalog.dec >= low) & (catalog.dec <= high), "outside --dec-range")
+    if options.z_range:
+        (low, high), catalog = options.z_range, with_redshifts(catalog, "--z-range")
+        catalog = select(catalog, (catalog.redshift >= low) & (catalog.redshift < high), "outside --z-range")
+    if len(catalog) == 0:
+        reasons = ", ".join(f"{count} {reason}" for reason, count in catalog.dropped.items())
+        raise InputError(f"no usable row is left ({reasons}); check the columns and the cuts")
+    return catalog

@@ -1,0 +1,32 @@
+"""Options from TOML files."""
+
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from torchridge._errors import InputError
+from torchridge._io.result import check_version
+from torchridge._io.sources import reading
+from torchridge._options import GROUPS, PATH_OPTIONS, RIVALS, check_names
+
+CONFIG_VERSION = 1
+
+
+def with_config(path: Any, given: dict[str, Any]) -> dict[str, Any]:
+    """The file's options under those given. A given option also displaces its rivals in the file."""
+    given = {name: value for name, value in given.items() if value is not None}
+    if path is None:
+        return given
+    with reading(Path(path)) as plain:
+        try:
+            text = tomllib.loads(plain.read_text(encoding="utf-8-sig"))
+        except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+            raise InputError(f"it is not valid TOML ({error}); mend it") from error
+        check_version(text.pop("version", 1), CONFIG_VERSION)
+        values = {name.replace("-", "_"): value for name, value in text.items()}
+        check_names(values, *GROUPS)
+    for name in PATH_OPTIONS:
+        if isinstance(values.get(name), str) and values[name] != "galaxies":
+            values[name] = str(Path(path).parent / Path(values[name]).expanduser())
+    displaced = {other for pair in RIVALS for one, other in (pair, pair[::-1]) if one in given}
+    return {name: value for name, value in values.items() if name not in displaced} | given

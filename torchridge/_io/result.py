@@ -1,0 +1,119 @@
+"""Result files: versioned FITS."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchridge._errors import InputError
+from torchridge._io.atomic import atomic_file
+from torchridge._io.binary import open_fits
+from torchridge._io.sources import reading
+from torchridge._io.tables import TABLES
+
+FORMAT_VERSION = 1
+
+
+@dataclass
+class Result:
+    tables: dict[str, Any]  # Astropy tables, by the names in TABLES.
+    meta: dict[str, Any]  # Plain JSON values, with "options" among them.
+
+    def table(self, name: str) -> Any:
+        present = [each for each in TABLES if self.tables[each].colnames]
+        if name.upper() not in present:
+            raise InputError(
+                f"the result has no table {name.upper()}; choose among {', '.join(present)}, or find it again with the graph"
+            )
+        return self.tables[name.upper()]
+
+
+def write_result(result: Result, path: Path, overwrite: bool) -> None:
+    from astropy.io import fits
+
+    hdus = fits.HDUList([fits.PrimaryHDU(header=_header(result.meta))])
+    for name in TABLES:
+        table = result.tables[name]
+        if name != "SHELLS" or len(table):
+            hdus.append(fits.table_to_hdu(table) if table.colnames else fits.BinTableHDU())
+            hdus[-1].name = name
+    with atomic_file(path, overwrite) as file:
+        if path.suffix.lower() == ".gz":
+            import gzip
+
+            with gzip.GzipFile("", "wb", fileobj=file, mtime=0) as packed:
+                hdus.writeto(packed)
+        else:
+            hdus.writeto(file)
+
+
+def read_result(path: Path) -> Result:
+    from astropy.table import Table
+
+    with reading(path) as plain:
+        with plain.open("rb") as file:
+            if file.read(9) != b"SIMPLE  =":
+                raise _foreign()
+        with open_fits(plain) as hdus:
+            header = hdus[0].header
+            if "TRFORMAT" not in header:
+                raise _foreign()
+            check_version(header["TRFORMAT"], FORMAT_VERSION)
+            meta = json.loads(header["RUNINFO"]) | {"options": json.loads(header["OPTIONS"])}
+            tables = {}
+            for name in TABLES:
+                if name not in hdus and (name != "SHELLS" or "shells" in meta):
+                    raise InputError(
+                        f"the file is truncated: it lacks the table {name}; copy or write it again"
+                    )
+                has_columns = name in hdus and hdus[name].header["TFIELDS"]
+                table = (
+                    Table.read(hdus[name], mask_invalid=False, character_as_bytes=False)
+                    if has_columns
+                    else Table()
+                )
+                for column in list(table.itercols()):  # Torch and pandas reject big-endian arrays.
+                    table[column.name] = column.astype(column.dtype.newbyteorder("="))
+                table.meta.clear()
+                tables[name] = table
+    return Result(tables, meta)
+
+
+def check_version(found: Any, known: int) -> None:
+    if not isinstance(found, int) or not 1 <= found <= known:
+        raise InputError(
+            f"its format version is {found!r}, but this torchridge reads up to {known}; upgrade torchridge"
+        )
+
+
+def _foreign() -> InputError:
+    return InputError("it is no result of torchridge; give a file that 'find' or 'survey' wrote")
+
+
+def _header(meta: dict[str, Any]) -> Any:
+    """Readable cards for the main facts. The two JSON cards hold everything, and are what is read back."""
+    from astropy.io import fits
+
+    header = fits.Header()
+    header["TRFORMAT"] = (FORMAT_VERSION, "torchridge result format")
+    header["TRVERS"] = (meta["version"], "torchridge version")
+    header["GEOMETRY"] = meta["geometry"]
+    if meta["geometry"] in ("sphere", "cone", "comoving"):
+        header["RADESYS"] = "ICRS"
+    for number, width in enumerate(meta.get("bandwidth", ()), 1):
+        is_angle = meta["factors"][number - 1][0] == "sphere"
+        header[f"BANDW{number}"] = (
+            (float(np.degrees(width)), "[deg] bandwidth") if is_angle else (width, "bandwidth")
+        )
+    header["LONGSTRN"] = "OGIP 1.0"
+    header["OPTIONS"] = _json(meta["options"])
+    header["RUNINFO"] = _json({key: value for key, value in meta.items() if key != "options"})
+    return header
+
+
+def _json(value: Any) -> str:
+    """Printable ASCII, without the characters that mean something where a long card is continued."""
+    text = json.dumps(value, separators=(",", ":"), allow_nan=False)
+    return "".join(f"\\u{ord(char):04x}" if char in "'&\x7f" else char for char in text)

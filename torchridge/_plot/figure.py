@@ -1,0 +1,222 @@
+"""The picture that suits a result: a sky map, a wedge or a slab."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.backend_bases import FigureCanvasBase
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from torchridge._errors import InputError
+from torchridge._geometry.geometries import periods
+from torchridge._io.atomic import atomic_file
+from torchridge._io.coordinates import Coordinates
+from torchridge._io.result import Result
+from torchridge._parsing import interval
+from torchridge._plot.layers import Projection, draw_layers
+from torchridge._plot.sky import SkyMap
+
+_WIDTH = 9.0  # Inches.
+_SLAB = 5.0  # Bandwidths.
+
+
+class _View(NamedTuple):
+    project: Projection
+    caption: str
+
+
+def check_picture(path: Path) -> None:
+    if path.suffix[1:].lower() not in set(FigureCanvasBase.get_supported_filetypes()) - {"pgf"}:
+        raise InputError(f"{path} has no picture's suffix; end the name in .png, .pdf or .svg")
+
+
+def save(figure: Figure, path: Path, overwrite: bool) -> None:
+    check_picture(path)
+    with atomic_file(path, overwrite) as file:
+        figure.savefig(file, format=path.suffix[1:].lower(), dpi=200, bbox_inches="tight")
+
+
+def draw(result: Result, shell: int | None, slab: tuple[float, float] | None, title: str | None) -> Figure:
+    coordinates = Coordinates.from_meta(result.meta)
+    tables, bandwidth, caption = _choose_shell(result, shell)
+    galaxies = tables["GALAXIES"]
+    used = np.flatnonzero(galaxies["USED"]) if "USED" in galaxies.colnames else np.arange(len(galaxies))
+    shown = [name for name in ("RA", "DEC", "REDSHIFT", *coordinates.axes) if name in galaxies.colnames]
+    tables["GALAXIES"] = galaxies = type(galaxies)(
+        {name: galaxies[name][used[:: max(1, len(used) // 10**6)]] for name in shown}
+    )
+    try:
+        slab = slab and interval(slab)
+    except ValueError as error:
+        raise InputError(f"slab must be {error}, not {slab!r}") from None
+    if slab and coordinates.geometry.dim < 3:
+        raise InputError("a slab needs three dimensions; leave it out")
+
+    figure = Figure(layout="constrained")
+    axes = figure.add_subplot()
+    if coordinates.kind == "sphere":
+        view = _sky(axes, galaxies, bandwidth[0])
+    elif coordinates.on_sky:
+        view = _wedge(axes, galaxies, coordinates, bandwidth, slab)
+    else:
+        view = _slab(axes, galaxies, coordinates, bandwidth, slab)
+    (left, right), (bottom, top) = axes.get_xlim(), axes.get_ylim()
+    entries = draw_layers(axes, tables, view.project, min(right - left, top - bottom) / 3)
+    shape = float(np.clip((top - bottom) / (right - left), 0.15, 1.3))
+    figure.set_size_inches(_WIDTH / max(1, shape / 0.8), _WIDTH * min(shape, 0.8) + 0.9)
+    figure.legend(
+        handles=entries,
+        loc="outside lower center",
+        ncols=6,
+        frameon=False,
+        fontsize=9,
+        handletextpad=0.4,
+        columnspacing=1.2,
+    )
+    text = "".join(
+        char if char.isprintable() else " " for char in (caption + view.caption if title is None else title)
+    )
+    axes.set_title(text, fontsize=11, parse_math=False, usetex=False)
+    return figure
+
+
+def _choose_shell(result: Result, shell: int | None) -> tuple[dict[str, Any], list[float], str]:
+    if "shells" not in result.meta:
+        if shell is not None:
+            raise InputError("the result is no survey, so it has no shells; leave out --shell")
+        return dict(result.tables), result.meta["bandwidth"], f"{result.meta['run']['galaxies']:,} galaxies, "
+    shells = result.tables["SHELLS"]
+    done = shells["SHELL"][~shells["SKIPPED"]].tolist()
+    shell = int(np.argmax(shells["GALAXIES"])) if shell is None else shell
+    if shell not in done:
+        raise InputError(f"there is no finished shell {shell}; choose among {', '.join(map(str, done))}")
+    tables = {
+        name: table[table["SHELL"] == shell] if table.colnames else table
+        for name, table in result.tables.items()
+    }
+    row = shells[shell]
+    return (
+        tables,
+        [np.radians(row["BANDWIDTH"])],
+        f"Shell {shell}, {row['Z_MIN']:.4f} ≤ z < {row['Z_MAX']:.4f}: {row['GALAXIES']:,} galaxies, ",
+    )
+
+
+def _sky(axes: Any, galaxies: Any, bandwidth: float) -> _View:
+    sky = SkyMap(np.asarray(galaxies["RA"]), np.asarray(galaxies["DEC"]))
+    sky.frame(axes)
+
+    def project(table: Any) -> tuple[np.ndarray, np.ndarray]:
+        return sky.place(np.asarray(table["RA"]), np.asarray(table["DEC"])), np.ones(len(table), dtype=bool)
+
+    return _View(project, f"bandwidth {np.degrees(bandwidth):.3g}°")
+
+
+def _fullest(values: np.ndarray, thickness: float) -> tuple[float, float]:
+    ordered = np.sort(values)
+    low = ordered[(np.searchsorted(ordered, ordered + thickness) - np.arange(len(ordered))).argmax()]
+    return float(low), float(low + thickness)
+
+
+def _wedge(
+    axes: Any,
+    galaxies: Any,
+    coordinates: Coordinates,
+    bandwidth: list[float],
+    slab: tuple[float, float] | None,
+) -> _View:
+    """RA against comoving distance, for a range of Dec."""
+    distances = coordinates.distances
+    ra, dec, redshift = (np.asarray(galaxies[name]) for name in ("RA", "DEC", "REDSHIFT"))
+    angle = (
+        bandwidth[0]
+        if coordinates.kind == "cone"
+        else bandwidth[0] / float(distances.comoving(np.median(redshift)))
+    )
+    low, high = slab or _fullest(dec, _SLAB * np.degrees(angle))
+    # The wedge begins after the widest gap in RA.
+    ordered = np.sort(ra)
+    gaps = np.diff(ordered, append=ordered[0] + 360)
+    first, span = ordered[(gaps.argmax() + 1) % len(gaps)], 360 - gaps.max()
+    squeeze = np.cos(np.radians((low + high) / 2)) if span < 300 else 1.0
+
+    def place(longitude: Any, z: Any) -> np.ndarray:
+        turn = np.radians((longitude - first - span / 2 + 180) % 360 - 180) * squeeze
+        return np.column_stack(
+            np.broadcast_arrays(-np.sin(turn) * distances.comoving(z), np.cos(turn) * distances.comoving(z))
+        )
+
+    def project(table: Any) -> tuple[np.ndarray, np.ndarray]:
+        return place(np.asarray(table["RA"]), np.asarray(table["REDSHIFT"])), np.asarray(
+            (table["DEC"] >= low) & (table["DEC"] <= high)
+        )
+
+    sweep, near, far = np.linspace(first, first + span, 361), redshift.min(), redshift.max()
+    outline = np.concatenate([place(sweep, far), place(sweep[::-1], near), place(first, far)])
+    axes.plot(*outline.T, color="0.1", lw=0.8)
+    for z in MaxNLocator(5).tick_values(near, far):
+        if near < z <= far:
+            axes.plot(*place(sweep, z).T, color="0.82", lw=0.45, zorder=0.5)
+            axes.annotate(
+                f"z = {z:.4g}", place(first, z)[0], (4, -4), textcoords="offset points", va="top", fontsize=8
+            )
+    for value in MaxNLocator(7, steps=[1, 1.5, 2, 3, 6, 10]).tick_values(first, first + span):
+        if first <= value <= first + span:
+            ray = place(value, np.array([near, far]))
+            axes.plot(*ray.T, color="0.82", lw=0.45, zorder=0.5)
+            axes.annotate(
+                f"{value % 360:g}°",
+                ray[1],
+                12 * ray[1] / np.hypot(*ray[1]),
+                textcoords="offset points",
+                ha="center",
+                va="center",
+                fontsize=8,
+            )
+    margin = 0.05 * np.ptp(outline, axis=0).max()
+    axes.set(
+        aspect="equal",
+        xlim=np.quantile(outline[:, 0], [0, 1]) + np.array([-margin, margin]),
+        ylim=np.quantile(outline[:, 1], [0, 1]) + np.array([-margin, margin]),
+    )
+    axes.set_axis_off()
+    return _View(project, f"RA against redshift for {low:.1f}° ≤ Dec ≤ {high:.1f}°")
+
+
+def _slab(
+    axes: Any,
+    galaxies: Any,
+    coordinates: Coordinates,
+    bandwidth: list[float],
+    slab: tuple[float, float] | None,
+) -> _View:
+    """The first two coordinates, for a range of the last."""
+    names, points = coordinates.axes, coordinates.from_columns(galaxies)
+    low, high = (
+        (-np.inf, np.inf)
+        if coordinates.geometry.dim < 3
+        else slab or _fullest(points[:, -1], _SLAB * bandwidth[-1])
+    )
+
+    def project(table: Any) -> tuple[np.ndarray, np.ndarray]:
+        rows = coordinates.from_columns(table)
+        return rows[:, :2], (rows[:, -1] >= low) & (rows[:, -1] <= high)
+
+    limits = np.quantile(
+        points[:, :2], [0, 1] if any(periods(coordinates.geometry)) else [0.001, 0.999], axis=0
+    )
+    limits += (
+        np.array([[-1], [1]])
+        * np.ptp(limits, axis=0).max()
+        * (0.0 if any(periods(coordinates.geometry)) else 0.03)
+    )
+    axes.set(aspect="equal", xlim=limits[:, 0], ylim=limits[:, 1])
+    for label, name in zip((axes.set_xlabel, axes.set_ylabel), names, strict=False):
+        label(
+            name + f" [{coordinates.length_unit}]" * bool(coordinates.length_unit),
+            parse_math=False,
+            usetex=False,
+        )
+    within = f", {low:.4g} ≤ {names[-1]} ≤ {high:.4g}" * bool(np.isfinite(low))
+    return _View(project, f"bandwidth {', '.join(f'{width:.3g}' for width in bandwidth)}{within}")

@@ -1,0 +1,86 @@
+"""Drawing a result's tables through a projection."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from matplotlib.collections import EllipseCollection, LineCollection
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from torchridge._geometry.neighbours import norm
+
+# From a table to its rows' places (n, 2) on the page, and which of them are in view.
+Projection = Callable[[Any], tuple[np.ndarray, np.ndarray]]
+
+_GALAXY, _STRONG, _WEAK, _BAND, _NODE, _VOID = (
+    "#3d4654",
+    "#c4301c",
+    "#e0a030",
+    "#f7d2c4",
+    "#14284b",
+    "#3c8fc4",
+)
+_MOST_GALAXIES = 150_000
+
+
+def draw_layers(axes: Any, tables: dict[str, Any], project: Projection, longest: float) -> list[Any]:
+    """Draw everything, and return the legend's entries. Steps longer than `longest` cross a seam."""
+    galaxies = tables["GALAXIES"]
+    place, seen = project(galaxies)
+    place = place[seen][:: max(1, int(seen.sum()) // _MOST_GALAXIES)]
+    size = float(np.clip(18_000 / max(len(place), 1), 0.15, 7))
+    axes.scatter(*place.T, s=size, color=_GALAXY, alpha=0.55, linewidths=0, rasterized=True, zorder=2)
+    entries = [Line2D([], [], marker="o", ms=2, ls="", color=_GALAXY, label="galaxies")]
+
+    lines = tables["CURVES"] if tables["CURVES"].colnames else tables["RIDGE"]
+    place, seen = project(lines)
+    for chosen, colour, width, label in (
+        (lines["SIGNIFICANT"], _STRONG, 1.3, "significant"),
+        (~lines["SIGNIFICANT"], _WEAK, 0.8, "not significant"),
+    ):
+        shown = np.asarray(seen & chosen)
+        if not shown.any():
+            continue
+        if lines is tables["CURVES"]:
+            joined = (
+                (np.diff(lines["FILAMENT"]) == 0)
+                & shown[1:]
+                & shown[:-1]
+                & (norm(np.diff(place, axis=0)) < longest)
+            )
+            runs = [run for run in np.split(place, np.flatnonzero(~joined) + 1) if len(run) > 1]
+            axes.add_collection(
+                LineCollection(runs, colors=colour, linewidths=width, capstyle="round", zorder=3),
+                autolim=False,
+            )
+            entries.append(
+                Line2D([], [], color=colour, lw=width, label="filaments" if label == "significant" else label)
+            )
+        else:
+            axes.scatter(*place[shown].T, s=width**2, color=colour, linewidths=0, rasterized=True, zorder=3)
+            entries.append(Line2D([], [], marker="o", ms=2, ls="", color=colour, label=f"ridge, {label}"))
+    if "UNCERTAINTY" in lines.colnames:
+        shown = np.asarray(seen & (lines["SIGNIFICANT"] | ~np.any(lines["SIGNIFICANT"])))
+        across = 2 * np.asarray(lines["UNCERTAINTY"])[shown]
+        band = EllipseCollection(
+            across, across, 0 * across, units="xy", offsets=place[shown], offset_transform=axes.transData
+        )
+        band.set(facecolor=_BAND, linewidth=0, zorder=1, rasterized=True)
+        axes.add_collection(band, autolim=False)
+        entries.append(Patch(color=_BAND, label="bootstrap uncertainty"))
+
+    nodes = tables["NODES"]
+    if "SIGNIFICANT_CONNECTIVITY" in nodes.colnames:
+        nodes = nodes[
+            (nodes["SIGNIFICANT_CONNECTIVITY"] > 2)
+            | (nodes["MODE"] & (nodes["SIGNIFICANT_CONNECTIVITY"] > 0))
+        ]
+    for table, label, style in (
+        (nodes, "nodes", {"marker": "o", "ms": 3.2, "mfc": "white", "mec": _NODE, "mew": 0.8}),
+        (tables["VOIDS"], "void centres", {"marker": "+", "ms": 5, "mec": _VOID, "mew": 0.9}),
+    ):
+        if len(table):
+            place, seen = project(table)
+            entries += axes.plot(*place[seen].T, ls="", label=label, zorder=4, **style) if seen.any() else []
+    return entries

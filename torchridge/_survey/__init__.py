@@ -1,0 +1,1 @@
+"""From catalogues to results: one sample, or shell by shell."""

@@ -1,0 +1,191 @@
+"""A run's bandwidth: from text with units, or by rule."""
+
+import math
+
+import numpy as np
+
+from torchridge._errors import InputError
+from torchridge._estimation.bandwidth import checked_bandwidth, rule_of_thumb
+from torchridge._geometry.chart import Chart
+from torchridge._geometry.cosmology import LIGHT_SPEED
+from torchridge._geometry.factors import SphereFactor
+from torchridge._geometry.geometries import Euclidean, layout
+from torchridge._geometry.neighbours import nearest, norm
+from torchridge._io import names
+from torchridge._io.coordinates import Coordinates
+from torchridge._options import RecipeOptions
+from torchridge._parsing import split_measure
+
+_SPHERE_SCALE, _FLAT_SCALE = 0.25, 0.6
+_RADIANS = {
+    "": 1.0,
+    "rad": 1.0,
+    "deg": math.pi / 180,
+    "arcmin": math.pi / 10_800,
+    "arcsec": math.pi / 648_000,
+}
+_ALIASES = {
+    "°": "deg",
+    "d": "deg",
+    "degree": "deg",
+    "degrees": "deg",
+    "radian": "rad",
+    "radians": "rad",
+    "'": "arcmin",
+    '"': "arcsec",
+}
+_MPC = {"pc": 1e-6, "kpc": 1e-3, "mpc": 1.0, "gpc": 1e3}
+_PROBES = 100_000
+_OUTLIER = 10  # Times the radius that holds nine tenths of the points.
+_LONELY = 5.0  # Bandwidths.
+
+
+def choose_bandwidth(
+    points: np.ndarray,
+    coordinates: Coordinates,
+    options: RecipeOptions,
+    redshift: float | None,
+    notes: list[str],
+) -> tuple[float, ...]:
+    """Native widths. `redshift` is where Mpc are turned into angles."""
+    if not np.ptp(points, axis=0).any():
+        raise InputError(f"all {len(points)} points are identical, so they have no ridge; check the columns")
+    if options.bandwidth is None:
+        widths = _by_rule(points, coordinates, options.bandwidth_scale, redshift, notes)
+    else:
+        widths = _from_text(options.bandwidth, coordinates, redshift, notes)
+    checked_bandwidth(widths, coordinates.geometry)
+    if options.bandwidth or options.bandwidth_scale:
+        _check_size(points, coordinates, widths)
+    return widths
+
+
+def _by_rule(
+    points: np.ndarray,
+    coordinates: Coordinates,
+    scale: tuple[float, ...] | None,
+    redshift: float | None,
+    notes: list[str],
+) -> tuple[float, ...]:
+    geometry, ruler = coordinates.geometry, coordinates.ruler
+    placed = ruler.place(points)
+    if not any(ruler.periods):
+        radius = norm(placed - np.median(placed[:: max(1, len(placed) // _PROBES)], axis=0))
+        far = radius > _OUTLIER * np.quantile(radius, 0.9)
+        if far.any() and np.ptp(placed[~far], axis=0).any():
+            notes.append(f"the bandwidth rule leaves out {far.sum()} far outliers")
+            placed = placed[~far]
+    if coordinates.kind not in ("cone", "comoving"):
+        default = [
+            _SPHERE_SCALE if isinstance(factor, SphereFactor) else _FLAT_SCALE
+            for factor, _ in layout(geometry)
+        ]
+        return tuple(np.atleast_1d(rule_of_thumb(placed, geometry, scale or default)).tolist())
+    # A thin shell or a narrow beam has one small deviation, which alone would leave each galaxy isolated.
+    mpc = max(
+        rule_of_thumb(placed, Euclidean(3)),
+        _separation(Chart(Euclidean(3), (1.0,), placed), placed, 3, 0.5) / _FLAT_SCALE,
+    )
+    widths = np.array([mpc] if coordinates.kind == "comoving" else mpc / _mpc_per_unit(coordinates, redshift))
+    if len(scale or ()) > len(widths):
+        raise InputError(f"--bandwidth-scale takes at most {len(widths)} values here, not {len(scale or ())}")
+    return tuple((widths * (scale or _FLAT_SCALE)).tolist())
+
+
+def _mpc_per_unit(coordinates: Coordinates, redshift: float | None) -> np.ndarray:
+    """For each radian, and for each unit of redshift."""
+    if redshift is None:
+        raise InputError(
+            "a bandwidth in Mpc needs redshifts; name them with --redshift, or give an angle such as 1.2deg"
+        )
+    return np.array([coordinates.distances.transverse(redshift), coordinates.distances.depth(redshift)])
+
+
+def in_mpc(widths: tuple[float, ...], coordinates: Coordinates, redshift: float | None) -> list[float] | None:
+    if coordinates.kind not in ("sphere", "cone") or redshift is None:
+        return None
+    return (np.array(widths) * _mpc_per_unit(coordinates, redshift)[: len(widths)]).tolist()
+
+
+def _from_text(
+    texts: tuple[str, ...], coordinates: Coordinates, redshift: float | None, notes: list[str]
+) -> tuple[float, ...]:
+    factors = [factor for factor, _ in layout(coordinates.geometry)]
+    if coordinates.kind == "cone" and len(texts) == 1 and "pc" in texts[0].lower():
+        texts *= 2
+    if len(texts) != len(factors):
+        example = (
+            "1.2deg,0.0015 or 6Mpc"
+            if coordinates.kind == "cone"
+            else "1.2deg"
+            if coordinates.kind == "sphere"
+            else "2.5"
+        )
+        raise InputError(
+            f"--bandwidth needs {len(factors)} values on {coordinates.geometry}, not {len(texts)}; write it as {example}"
+        )
+    widths = []
+    for axis, (text, factor) in enumerate(zip(texts, factors, strict=True)):
+        size, unit = split_measure(text)
+        unit, is_angle = _ALIASES.get(unit.lower(), unit.lower()), isinstance(factor, SphereFactor)
+        mpc = _length_in_mpc(unit, coordinates)
+        if is_angle and unit in _RADIANS:
+            widths.append(size * _RADIANS[unit])
+            if not unit and size > 0.3:
+                notes.append(f"the bare bandwidth {size:g} is in radians; write {size:g}deg for degrees")
+        elif not is_angle and (not unit or names.key(unit) == names.key(coordinates.position_unit)):
+            widths.append(size)
+        elif mpc and coordinates.kind in ("sphere", "cone"):
+            widths.append(size * mpc / float(_mpc_per_unit(coordinates, redshift)[axis]))
+        elif mpc and (own := _length_in_mpc(coordinates.length_unit.lower(), coordinates)):
+            widths.append(size * mpc / own)
+        elif coordinates.kind == "cone" and not is_angle and (speed := names.speed_unit(unit)):
+            widths.append(size * speed / LIGHT_SPEED)
+        else:
+            remedy = (
+                "deg, arcmin, arcsec, rad or Mpc"
+                if is_angle
+                else "a bare number in the coordinate's own unit"
+            )
+            raise InputError(
+                f"the unit of the bandwidth {text} does not fit {coordinates.geometry}; use {remedy}"
+            )
+    return tuple(widths)
+
+
+def _length_in_mpc(unit: str, coordinates: Coordinates) -> float | None:
+    bare = names.key(unit)
+    if bare in _MPC:
+        return _MPC[bare]
+    bare = bare.removeprefix("h1").removesuffix("h")
+    return _MPC[bare] / coordinates.distances.little_h if bare in _MPC else None
+
+
+def _separation(chart: Chart, points: np.ndarray, rank: int, quantile: float) -> float:
+    """In bandwidths, a quantile of the distance to the `rank`-th distinct neighbour."""
+    stride = -(-len(points) // _PROBES)
+    y = np.unique(chart.scaled(points[::stride]), axis=0)
+    distances = nearest(chart.tree(y), y[:: max(1, len(y) // 2000)], min(rank + 1, len(y)))[0][:, -1]
+    return float(np.quantile(distances, quantile)) / stride ** (1 / chart.dim)
+
+
+def _check_size(points: np.ndarray, coordinates: Coordinates, widths: tuple[float, ...]) -> None:
+    shown = ", ".join(f"{width:.3g}" for width in widths)
+    for (factor, axes), width in zip(layout(coordinates.geometry), widths, strict=True):
+        if width > (
+            math.pi
+            if isinstance(factor, SphereFactor)
+            else 1e3 * np.ptp(points[:, axes], axis=0).max() or math.inf
+        ):
+            raise InputError(
+                f"the bandwidth {shown} is far wider than the data; check its unit (a bare angle is radians)"
+            )
+    apart = (
+        _separation(Chart(coordinates.geometry, widths, points), points, 1, 0.1)
+        if min(widths) > 1e-100
+        else math.inf
+    )
+    if apart > _LONELY:
+        raise InputError(
+            f"the bandwidth {shown} is too small: nine galaxies in ten have no neighbour within {apart:.3g} bandwidths; check its unit"
+        )

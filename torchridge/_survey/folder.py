@@ -1,0 +1,80 @@
+"""A survey's folder: a manifest of what it is for, one file for each finished shell, and the catalogue."""
+
+import contextlib
+import json
+from pathlib import Path
+from typing import Any
+
+from torchridge._errors import InputError
+from torchridge._io.atomic import PARTIAL, atomic_text, check_target, write_error
+from torchridge._io.result import check_version
+from torchridge._options import PATH_OPTIONS, ReadOptions, flag, names
+
+FOLDER_VERSION = 1
+# These do not change the answer, or do so only through the data, whose digests are compared.
+_FREE_OPTIONS = {"device", "bootstrap_batch", *PATH_OPTIONS, *names(ReadOptions)} - {"z_range"}
+
+
+class Folder:
+    def __init__(self, path: Path) -> None:
+        self.path, self.catalog = path, path / "catalog.fits"
+        self._manifest, self._shells = path / "survey.json", path / "shells"
+
+    def shell(self, number: int) -> Path:
+        return self._shells / f"shell_{number:04d}.fits"
+
+    def claim(self, meta: dict[str, Any], overwrite: bool) -> None:
+        """Make the folder this run's, or check that it is already."""
+        options = {name: value for name, value in meta["options"].items() if name not in _FREE_OPTIONS}
+        if meta["options"].get("start") == "galaxies":
+            options["start"] = "galaxies"
+        manifest = {
+            "format": FOLDER_VERSION,
+            "digests": meta["digests"],
+            "rows": meta["rows"],
+            "options": options,
+        }
+        try:
+            self._shells.mkdir(parents=True, exist_ok=True)
+            if overwrite:  # The manifest goes last, so that a kill midway cannot adopt old shells.
+                for stale in (self.catalog, *self._shells.glob("shell_*.fits"), self._manifest):
+                    stale.unlink(missing_ok=True)
+        except OSError as error:
+            raise write_error(self.path, error) from error
+        if self._manifest.exists():
+            self._compare(manifest)
+        elif self.catalog.exists() or any(self._shells.glob("shell_*.fits")):
+            raise InputError(
+                f"{self.path} holds results but no survey.json; choose another folder, or give --overwrite"
+            )
+        else:
+            with atomic_text(self._manifest, overwrite=False) as file:
+                json.dump(manifest, file, indent=2)
+        if not self.catalog.exists():
+            check_target(self._shells / "probe", overwrite=True)
+
+    def tidy(self) -> None:
+        """Remove what a killed run left half written."""
+        for partial in (*self.path.glob(f".*{PARTIAL}"), *self._shells.glob(f".*{PARTIAL}")):
+            if partial.name.startswith((".shell_", ".catalog.fits.", ".survey.json.", ".probe.")):
+                with contextlib.suppress(OSError):
+                    partial.unlink()
+
+    def _compare(self, manifest: dict[str, Any]) -> None:
+        remedy = "choose another folder, or give --overwrite to start again"
+        try:
+            old = json.loads(self._manifest.read_text(encoding="utf-8"))
+            check_version(old["format"], FOLDER_VERSION)
+            before, data = dict(old["options"]), (old["digests"], old["rows"])
+        except (ValueError, KeyError, TypeError) as error:
+            raise InputError(f"{self._manifest} cannot be read ({error}); {remedy}") from error
+        now = manifest["options"]
+        changes = [
+            f"{flag(name)} was {before.get(name)}, and is {now.get(name)}"
+            for name in sorted(before | now)
+            if before.get(name) != now.get(name)
+        ]
+        if changes:
+            raise InputError(f"{self.path} was begun with other options ({'; '.join(changes)}); {remedy}")
+        if data != (manifest["digests"], manifest["rows"]):
+            raise InputError(f"{self.path} was begun with other data; {remedy}")

@@ -1,0 +1,195 @@
+"""Everything that a run reads: the catalogue, and any starts, randoms and mask."""
+
+import dataclasses
+import hashlib
+import os
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchridge._errors import InputError
+from torchridge._geometry.arrays import as_float_tensor, to_numpy
+from torchridge._geometry.cosmology import describe_cosmology, resolve_cosmology
+from torchridge._geometry.geometries import Sphere
+from torchridge._geometry.neighbours import unit
+from torchridge._io.catalog import Catalog, digest, load_catalog, select
+from torchridge._io.coordinates import Coordinates, choose_coordinates
+from torchridge._io.masks import read_mask
+from torchridge._options import PATH_OPTIONS, ReadOptions, RecipeOptions
+from torchridge._sums.device import check_dtype, resolve_device
+from torchridge._web.footprint import Footprint, InferredFootprint, PixelFootprint
+
+
+@dataclass(frozen=True)
+class Inputs:
+    catalog: Catalog
+    coordinates: Coordinates
+    options: RecipeOptions  # With text in place of files and objects.
+    start: Catalog | None
+    randoms: Catalog | None
+    footprint: Footprint | None  # From a mask or randoms. Otherwise it is inferred later.
+    digests: dict[str, str]
+    notes: tuple[str, ...]
+
+
+def gather_inputs(
+    source: Any, weights: Any, reading: ReadOptions, options: RecipeOptions, remote: bool = False
+) -> Inputs:
+    """`remote` leaves the device to be checked where it will be used."""
+    if not remote:
+        check_dtype(resolve_device(options.device), getattr(torch, options.dtype))
+    cosmology = (
+        options.cosmology if isinstance(options.cosmology, str) else describe_cosmology(options.cosmology)
+    )
+    if cosmology != RecipeOptions.cosmology:
+        resolve_cosmology(cosmology)
+    flat = options.box is not None or options.geometry not in (None, "sphere", "cone")
+    catalog = _weighted(load_any(source, reading, flat), weights)
+    coordinates = choose_coordinates(catalog, options.geometry, options.box, cosmology)
+    catalog, notes = _positive(coordinates.usable(catalog)), list(catalog._provenance.notes)
+    digests = {"catalog": digest(catalog)}
+
+    others: dict[str, Catalog] = {}
+    for name in ("start", "randoms"):
+        given = getattr(options, name)
+        if given is not None and not (name == "start" and isinstance(given, str) and given == "galaxies"):
+            others[name] = other = coordinates.usable(
+                load_companion(
+                    given, catalog._provenance.options, not coordinates.on_sky, cut=name == "randoms"
+                )
+            )
+            digests[name] = digest(other)
+            notes += [f"{name}: dropped {count:,} rows: {reason}" for reason, count in other.dropped.items()]
+    randoms = _positive(others["randoms"]) if "randoms" in others else None
+
+    footprint: Footprint | None = None
+    if options.mask is not None:
+        if not coordinates.on_sky:
+            raise InputError("--mask needs a catalogue on the sky; for a box give --randoms")
+        inside, nested, rotation = read_mask(options.mask)
+        footprint = pixels = PixelFootprint(inside, nested, rotation)
+        digests["mask"] = hashlib.sha256(
+            np.packbits(inside).tobytes() + bytes(nested) + rotation.round(6).tobytes()
+        ).hexdigest()[:32]
+        catalog = select(catalog, pixels.contains(directions(catalog)), "outside the mask")
+        randoms = randoms and select(randoms, pixels.contains(directions(randoms)), None)
+    if randoms is not None:
+        if len(randoms) < len(catalog) / 2:
+            raise InputError(
+                f"{len(randoms):,} randoms are too few for {len(catalog):,} galaxies; give several times as many"
+            )
+        footprint = footprint or infer_footprint(randoms, coordinates, 0.0)
+        catalog = _within(catalog, coordinates, footprint)
+    texts = {name: _name_of(getattr(options, name)) for name in PATH_OPTIONS}
+    geometry = {"comoving": "flat", "other": None}.get(coordinates.kind, coordinates.kind)
+    options = replace(options, **texts, cosmology=cosmology, geometry=geometry)
+    return Inputs(
+        catalog, coordinates, options, others.get("start"), randoms, footprint, digests, tuple(notes)
+    )
+
+
+def load_any(source: Any, reading: ReadOptions, flat: bool) -> Catalog:
+    """A plain array holds embedding coordinates, unless the options name its columns."""
+    is_plain = isinstance(source, torch.Tensor | list | tuple) or (
+        isinstance(source, np.ndarray) and not source.dtype.names
+    )
+    if is_plain and not (reading.ra or reading.positions):
+        width = as_float_tensor(source[:1], "the catalogue").shape[-1]
+        columns = tuple(str(number + 1) for number in range(width) if str(number + 1) != reading.weight)
+        catalog = load_catalog(source, replace(reading, positions=columns))
+        return replace(catalog, _provenance=replace(catalog._provenance, options=reading))
+    return load_catalog(source, reading, flat)
+
+
+def load_companion(source: Any, reading: ReadOptions, flat: bool, cut: bool = False) -> Catalog:
+    """A further catalogue, read as it stands or, failing that, with the main one's options."""
+    cuts = {name: getattr(reading, name) if cut else None for name in ("ra_range", "dec_range")}
+    try:
+        catalog = load_any(source, ReadOptions(**cuts), flat)
+    except InputError as first:
+        try:
+            catalog = load_any(source, replace(reading, **cuts, z_range=None, table=None, weight=None), flat)
+        except InputError:
+            raise first from None
+    if cut and reading.z_range and catalog.redshift is not None:
+        catalog = load_catalog(catalog, ReadOptions(z_range=reading.z_range))
+    return catalog
+
+
+def directions(catalog: Catalog) -> np.ndarray:
+    return (
+        Coordinates("sphere", Sphere(), "").points(catalog)[:, :3]
+        if catalog.positions is None
+        else unit(catalog.positions[:, :3])
+    )
+
+
+def infer_footprint(catalog: Catalog, coordinates: Coordinates, least_radius: float) -> Footprint | None:
+    """On the sky, or in open flat space of two or three dimensions."""
+    if coordinates.on_sky:
+        return InferredFootprint(Sphere(), directions(catalog), least_radius)
+    if (
+        coordinates.kind == "flat"
+        and coordinates.geometry.dim in (2, 3)
+        and not any(coordinates.ruler.periods)
+    ):
+        return InferredFootprint(coordinates.geometry, catalog.positions, least_radius)
+    return None
+
+
+def plain_options(*groups: Any) -> dict[str, Any]:
+    """The options that are set, as JSON values."""
+    values = {
+        field.name: getattr(group, field.name) for group in groups for field in dataclasses.fields(group)
+    }
+    return {
+        name: list(value) if isinstance(value, tuple) else value
+        for name, value in values.items()
+        if value is not None
+    }
+
+
+def _within(catalog: Catalog, coordinates: Coordinates, footprint: Footprint | None) -> Catalog:
+    """Galaxies far from all randoms would have a ratio without bound."""
+    if not isinstance(footprint, InferredFootprint):
+        return catalog
+    covered = footprint.is_near(directions(catalog) if coordinates.on_sky else catalog.positions)
+    if covered.mean() < 0.5:
+        raise InputError(
+            "the randoms cover less than half of the galaxies; give randoms of the same area and frame"
+        )
+    return select(catalog, covered, "no randoms nearby")
+
+
+def _weighted(catalog: Catalog, weights: Any) -> Catalog:
+    if weights is None:
+        return catalog
+    values = to_numpy(as_float_tensor(weights, "weights")).astype(float)
+    if values.shape not in ((catalog._provenance.rows,), (len(catalog),)):
+        raise InputError(
+            f"weights has the shape {values.shape} for {len(catalog)} rows; give one weight a row"
+        )
+    values = values if len(values) == len(catalog) else values[catalog.row]
+    if (bad := ~(np.isfinite(values) & (values >= 0))).any():
+        raise InputError(
+            f"{bad.sum()} weights are negative or not finite, as {values[bad][0]:g}; mend or drop those rows"
+        )
+    return replace(catalog, weight=values)
+
+
+def _positive(catalog: Catalog) -> Catalog:
+    return catalog if catalog.weight is None else select(catalog, catalog.weight > 0, "a weight of zero")
+
+
+def _name_of(source: Any) -> str | None:
+    if isinstance(source, Catalog):
+        return source._provenance.source
+    return (
+        os.fspath(source)
+        if isinstance(source, str | os.PathLike)
+        else source
+        if source is None
+        else f"<{type(source).__name__}>"
+    )

@@ -1,0 +1,117 @@
+"""A whole survey: each shell is saved as it finishes, so a rerun does only the rest."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+from torchridge._errors import InputError, SurveyError
+from torchridge._estimation.finding import progress_bar
+from torchridge._io.catalog import select, with_redshifts
+from torchridge._io.result import Result, read_result, write_result
+from torchridge._limits import FEWEST_GALAXIES
+from torchridge._options import ClusterOptions, ShellOptions
+from torchridge._survey.cluster import dask_executor, worker_device
+from torchridge._survey.folder import Folder
+from torchridge._survey.inputs import Inputs, infer_footprint
+from torchridge._survey.shells import Shell, cut_shells, join_shells, shell_inputs
+from torchridge._survey.single import common_meta, run_single
+
+_MOST_IN_FLIGHT = 256
+
+
+def run_shells(
+    inputs: Inputs,
+    path: Path,
+    options: ShellOptions,
+    cluster: ClusterOptions,
+    executor: Executor | None,
+    overwrite: bool,
+    progress: bool,
+) -> Result:
+    inputs, shells = _plan(inputs, options)
+    wanted = [shell for shell in shells if shell.galaxies >= options.min_galaxies]
+    if not wanted:
+        most = max(shell.galaxies for shell in shells)
+        raise InputError(
+            f"too few galaxies: the fullest shell has {most}; make the shells thicker, or lower --min-galaxies"
+        )
+    meta, folder = common_meta(inputs, options), Folder(path)
+    folder.claim(meta, overwrite)
+    if folder.catalog.exists():
+        return read_result(folder.catalog)
+
+    results = {}
+    for shell in wanted:
+        with contextlib.suppress(InputError):  # One that is absent or damaged is made anew.
+            results[shell.number] = read_result(folder.shell(shell.number))
+    pending = sorted(
+        (shell for shell in wanted if shell.number not in results), key=lambda shell: -shell.galaxies
+    )
+    if pending and inputs.footprint is None and inputs.options.footprint == "infer":
+        inputs = replace(inputs, footprint=infer_footprint(inputs.catalog, inputs.coordinates, 0.0))
+    failures = {}
+    with contextlib.ExitStack() as stack:
+        if pending and cluster != ClusterOptions():
+            executor = stack.enter_context(dask_executor(cluster))
+        update = stack.enter_context(progress_bar(progress, "shells", "shell"))
+        for shell, outcome in stack.enter_context(contextlib.closing(_outcomes(inputs, pending, executor))):  # type: ignore[type-var]
+            try:
+                results[shell.number] = outcome()
+            except Exception as error:  # Whatever it was, the other shells go on.
+                failures[shell.number] = error
+            else:
+                write_result(results[shell.number], folder.shell(shell.number), overwrite=True)
+            if update:
+                update(len(results) + len(failures), len(wanted))
+    if failures:
+        raise SurveyError(failures, len(results)) from failures[min(failures)]
+    result = join_shells(shells, results, meta)
+    write_result(result, folder.catalog, overwrite=True)
+    folder.tidy()
+    return result
+
+
+def run_shell(inputs: Inputs) -> Result:
+    if inputs.randoms is not None and len(inputs.randoms) < max(FEWEST_GALAXIES, len(inputs.catalog) / 2):
+        raise InputError(
+            f"it has only {len(inputs.randoms)} randoms; give randoms that cover its redshifts, or that have none"
+        )
+    options = replace(inputs.options, device=worker_device(inputs.options.device))
+    return run_single(replace(inputs, options=options), progress=False)
+
+
+def _plan(inputs: Inputs, options: ShellOptions) -> tuple[Inputs, list[Shell]]:
+    if inputs.coordinates.kind != "sphere" or inputs.catalog.positions is not None:
+        raise InputError(
+            "a survey needs RA, Dec and redshift, and works on the sphere; use 'find' for a cone or a box"
+        )
+    catalog = with_redshifts(inputs.catalog, "a survey")
+    catalog = select(catalog, catalog.redshift > 0, "a redshift of 0 or less")
+    if len(catalog) == 0:
+        raise InputError("no galaxy has a positive redshift; check --redshift")
+    shells = cut_shells(replace(inputs, catalog=catalog), options)
+    within = (catalog.redshift >= shells[0].redshifts[0]) & (catalog.redshift < shells[-1].redshifts[1])
+    return replace(inputs, catalog=select(catalog, within, "outside --shell-edges")), shells
+
+
+def _outcomes(
+    inputs: Inputs, shells: list[Shell], executor: Executor | None
+) -> Iterator[tuple[Shell, Callable[[], Result]]]:
+    """Each shell as it finishes, with a call that returns its result or raises its error."""
+    if executor is None:
+        yield from ((shell, partial(run_shell, shell_inputs(inputs, shell))) for shell in shells)
+        return
+    waiting, running = shells[::-1], dict[Future[Result], Shell]()
+    try:
+        while waiting or running:
+            while waiting and len(running) < _MOST_IN_FLIGHT:
+                shell = waiting.pop()
+                running[executor.submit(run_shell, shell_inputs(inputs, shell))] = shell
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                yield running.pop(future), future.result
+    finally:
+        for future in running:
+            future.cancel()
