@@ -7,7 +7,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
-from truth import CASES, Case, dense, naive_log_total, onto
+from truth import CASES, Case, naive_log_total, onto
 
 import torchridge as tr
 from torchridge._geometry.sky import unit_vectors
@@ -99,7 +99,7 @@ def test_tiles_agree_with_the_dense_sums(case, dtype, tolerance, device):
     case = Case(case.geometry, np.array(case.bandwidth) / 3)
     points, x = case.sample(1500), case.sample(400, seed=1, noise=0.2)
     weights = np.random.default_rng(2).lognormal(0, 2, 1500)
-    reference = dense(case.kde(points, weights=weights, dtype=torch.float64))
+    reference = case.dense(points, weights=weights)
     kde = case.kde(points, weights=weights, dtype=dtype, device=device)
     outer = case.scale[:, None] * case.scale
     assert (kde.log_density(x).cpu() - reference.log_density(x)).abs().max() < tolerance

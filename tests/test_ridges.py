@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from truth import CASES, Case, dense, share_within
+from truth import CASES, Case, share_within
 
 import torchridge as tr
 from torchridge._geometry.sky import rotation_to
@@ -33,7 +33,7 @@ def test_results_meet_the_definition_of_a_ridge(case, metric, log):
 @every_case
 def test_the_tuned_path_follows_the_dense_one(case, device):
     points, start = case.sample(400), case.sample(400, seed=1, noise=0.15)
-    expected = tr.find_ridges(dense(case.kde(points, dtype=torch.float64)), start, tol=1e-6, max_iter=300)
+    expected = tr.find_ridges(case.dense(points), start, tol=1e-6, max_iter=300)
     ridges = tr.find_ridges(case.kde(points, device=device), start)
     assert ridges.points.device.type == device.type
     assert share_within(case.gap(ridges.points, expected.points)[expected.converged], 0.01) >= 0.995
@@ -176,7 +176,7 @@ class TestPublishedSlice:
             shrink(sdss.points[sdss.kept]),
             shrink(sdss.start[::10]),
         )
-        expected = tr.find_ridges(dense(case.kde(points, dtype=torch.float64)), start, tol=1e-6)
+        expected = tr.find_ridges(case.dense(points), start, tol=1e-6)
         assert (
             share_within(case.gap(tr.find_ridges(case.kde(points), start).points, expected.points), 0.01)
             >= 0.995

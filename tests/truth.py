@@ -7,9 +7,9 @@ import numpy as np
 import torch
 
 import torchridge as tr
+from torchridge._estimation.kde import dense_kde
 from torchridge._geometry.factors import SphereFactor
 from torchridge._geometry.geometries import layout, periods
-from torchridge._sums.dense import DenseSums
 
 
 class Case(NamedTuple):
@@ -24,6 +24,9 @@ class Case(NamedTuple):
 
     def kde(self, points, **options):
         return tr.KDE(points, self.bandwidth, geometry=self.geometry, **options)
+
+    def dense(self, points, **options):
+        return dense_kde(points, self.bandwidth, self.geometry, **options)
 
     def sample(self, count, seed=0, noise=0.08):
         """Points scattered about a curve."""
@@ -74,13 +77,6 @@ def naive_log_total(case, points, weights, x):
     gaps = x[..., None, None, :] - points[:, None] - torch.tensor(list(copies), dtype=torch.float64)
     exponent = (weights / weights.sum()).log()[:, None] - (gaps / case.scale).square().sum(-1) / 2
     return exponent.flatten(-2).logsumexp(-1)
-
-
-def dense(kde):
-    """The same estimate on the dense reference sums."""
-    field = kde._field
-    field.sums = DenseSums(field.space, field.members, field.data, field.log_weight)
-    return kde
 
 
 def share_within(distances, limit):

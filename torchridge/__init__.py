@@ -7,7 +7,7 @@ from torchridge._errors import DroppedRowsWarning, InputError, SurveyError
 from torchridge._version import __version__
 
 if TYPE_CHECKING:
-    from torchridge import metrics, mocks
+    from torchridge import metrics, mocks, nn, sconce
     from torchridge._api.find import find_filaments, run_survey
     from torchridge._api.web import Web, read_web
     from torchridge._estimation.bandwidth import rule_of_thumb
@@ -28,7 +28,7 @@ _HOMES = {
     "_estimation.ridges": ["Ridges", "find_ridges"],
     "_geometry.geometries": ["Euclidean", "Geometry", "LightCone", "Product", "Sphere"],
 }
-_SUBMODULES = ("metrics", "mocks")
+_SUBMODULES = ("metrics", "mocks", "nn", "sconce")
 
 __all__ = [
     "KDE",
@@ -50,10 +50,12 @@ __all__ = [
     "find_ridges",
     "metrics",
     "mocks",
+    "nn",
     "read_catalog",
     "read_web",
     "rule_of_thumb",
     "run_survey",
+    "sconce",
 ]
 
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchridge._estimation.field import Field
 from torchridge._geometry.geometries import Geometry
 from torchridge._geometry.space import Space
+from torchridge._sums.dense import DenseSums
 from torchridge._sums.device import full_precision
 from torchridge._sums.interface import Moments, Points
 
@@ -107,3 +108,11 @@ class KDE:
         sizes = self._field.layout.sizes
         size = f"{len(sizes)} catalogues" if self._field.batched else f"{sizes[0]} points"
         return f"KDE({size}, bandwidth={self.bandwidth}, geometry={self.geometry}, device='{self.device}')"
+
+
+def dense_kde(points: Any, bandwidth: Any, geometry: Geometry | None = None, **options: Any) -> KDE:
+    """The same estimate on the reference sums, which take every pair in float64."""
+    kde = KDE(points, bandwidth, geometry, dtype=torch.float64, **options)
+    field = kde._field
+    field.sums = DenseSums(field.space, field.members, field.data, field.log_weight)
+    return kde

@@ -11,6 +11,7 @@ from torchridge._errors import InputError
 from torchridge._estimation.finding import checked_stopping, field_of, find, progress_bar
 from torchridge._estimation.kde import KDE
 from torchridge._estimation.steps import StepRule
+from torchridge._geometry.geometries import Geometry
 from torchridge._sums.device import full_precision
 
 
@@ -61,10 +62,7 @@ def find_ridges(
         progress: Show a bar on long work.
     """
     field = field_of(kde)
-    if not isinstance(dim, numbers.Integral) or not 0 <= dim < field.space.dim:
-        raise InputError(
-            f"dim must be a whole number from 0 to {field.space.dim - 1} on {field.geometry}, not {dim!r}"
-        )
+    check_ridge_dim(dim, field.geometry)
     if metric not in ("native", "bandwidth"):
         raise InputError(f"metric must be 'native' or 'bandwidth', not {metric!r}")
     stopping = checked_stopping(tol, max_iter, field.dtype)
@@ -79,3 +77,10 @@ def find_ridges(
     dtype = field.result_dtype(rows)
     parts = (part.to(dtype) if part.is_floating_point() else part for part in found[:-2])
     return Ridges(*(layout.restore(part.contiguous()) for part in parts))
+
+
+def check_ridge_dim(dim: int, geometry: Geometry) -> None:
+    if not isinstance(dim, numbers.Integral) or not 0 <= dim < geometry.dim:
+        raise InputError(
+            f"dim must be a whole number from 0 to {geometry.dim - 1} on {geometry}, not {dim!r}"
+        )

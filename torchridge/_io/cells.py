@@ -17,7 +17,6 @@ _MISSING = {
     "na",
     "n/a",
     "<na>",
-    "#n/a",
     "-",
     "--",
     "---",
@@ -27,6 +26,7 @@ _MISSING = {
     "\\n",
     "masked",
 }
+SPREADSHEET_ERROR = r"#(?:DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!|#{3,}(?=\"?[,;\t]\s*\"?[-+]?\d|$))"
 _PLAIN = re.compile(r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?|inf(?:inity)?)", re.IGNORECASE)
 _SEXAGESIMAL = re.compile(
     r"([-+]?)\s*(\d{1,3})\s*([:hd° ])\s*(\d{1,2}(?:\.\d*)?)(?:\s*[:m'\u2032 ]\s*(\d{1,2}(?:\.\d*)?))?\s*(?:[ms'\"\u2032\u2033]|'')?"
@@ -36,6 +36,7 @@ _TIDY = str.maketrans(
     {
         "\u2212": "-",
         "\u2013": "-",
+        "\uff0e": ".",
         "\u00a0": " ",
         "\u202f": " ",
         "\ufeff": None,
@@ -50,7 +51,8 @@ def tidy(cell: str) -> str:
 
 
 def is_missing(cell: str) -> bool:
-    return tidy(cell).lower() in _MISSING
+    text = tidy(cell)
+    return text.lower() in _MISSING or (text[0] == "#" and bool(re.fullmatch(SPREADSHEET_ERROR, text)))
 
 
 def is_number(cell: str) -> bool:
@@ -97,7 +99,7 @@ def parse_cells(
 
 def _parse(cell: str, mark: str | None) -> tuple[float, str]:
     text = tidy(cell).removeprefix("'").removesuffix("°")
-    if text.lower() in _MISSING:
+    if is_missing(text):
         return math.nan, ""
     other = "." if mark == "," else ","
     if other in text:

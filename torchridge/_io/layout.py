@@ -7,10 +7,11 @@ from dataclasses import dataclass, field
 
 from torchridge._errors import InputError
 from torchridge._io import names
-from torchridge._io.cells import decimal_mark, is_missing, is_number, tidy
+from torchridge._io.cells import SPREADSHEET_ERROR, decimal_mark, is_missing, is_number, tidy
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _COMMENT = re.compile(r"\s*\"?(?:#+|%+|//|!|\\(?!N\b))")
+_FAILED_CELL = re.compile(rf"\s*\"?{SPREADSHEET_ERROR}\"?[,;\t]")
 _RULE = re.compile(r"[-=+_|,;:\s]*[-=_]{2}[-=+_|,;:\s]*")
 _WORD = re.compile(r"\"[^\"]*\"|[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])?\S*|\S+")
 _NUMBERED = re.compile(
@@ -30,7 +31,7 @@ class Layout:
 
 
 def is_comment(line: str) -> bool:
-    return bool(_COMMENT.match(line))
+    return bool(_COMMENT.match(line)) and not _FAILED_CELL.match(line)
 
 
 def is_rule(line: str) -> bool:
@@ -102,7 +103,12 @@ def _header(lines: list[str], first: int, width: int, delimiter: str) -> Layout 
     for number, line in enumerate(lines[:first]):
         cells = _header_cells(line, width, delimiter)
         words = [cell for cell in cells if not is_missing(cell) and not is_number(cell)]
-        if len(cells) == width and len(words) >= 2 and not is_rule(line) and not _is_units(cells):
+        if (
+            len(cells) == width
+            and len(words) >= 2
+            and not is_rule(line.replace('"', ""))
+            and not _is_units(cells)
+        ):
             known = _known(cells)
             # Prose in a comment may happen to have as many words as the table has columns.
             if known or not is_comment(line) or not any(map(str.strip, lines[number + 1 : first])):
@@ -113,7 +119,8 @@ def _header(lines: list[str], first: int, width: int, delimiter: str) -> Layout 
     layout = Layout(delimiter, cells, number + 1)
     for later in range(number + 1, first):
         cells = _header_cells(lines[later], width, delimiter)
-        if cells and all(cell.lower() in _TYPES for cell in cells) and not _is_units(cells[:1]):
+        is_types = cells and all(cell.lower() in _TYPES for cell in cells)
+        if is_types or sum(len(cell) > 3 and not cell.strip("-=") for cell in cells) > 1:
             layout.first_line = later + 1
         elif _is_units(cells):
             layout.units, layout.first_line = (

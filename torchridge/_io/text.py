@@ -19,6 +19,8 @@ from torchridge._options import ReadOptions
 _SAMPLE_ROWS, _SAMPLE_LINES = 200, 20_000
 _CHUNK = 50_000
 _LONGEST_LINE = 2**20
+_STARTS_WITH_DIGIT = re.compile(r" *[-+]?\d")
+_FILLER = ' \t\n",;|\x1a\ufeff\u00a0'
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -89,48 +91,47 @@ def _rows(path: Path, encoding: str, layout: Layout, notes: list[str]) -> Iterat
     lines = enumerate(
         itertools.islice(_lines(path, encoding), layout.first_line, None), layout.first_line + 1
     )
-    width, delimiter, remark = len(layout.names), layout.delimiter, None
-    separator = None if delimiter == " " else delimiter
+    width, separator, remark = len(layout.names), None if layout.delimiter == " " else layout.delimiter, None
     for number, line in lines:
         cells = line.split(separator)
-        if (
-            len(cells) != width
-            or line.lstrip("-+ ")[:1] not in "0123456789"
-            or '"' in line
-            or not line.strip("-+ ")
-        ):
-            if is_comment(line) or is_rule(line) or not line.strip(' \t\n",;|\x1a\ufeff\u00a0'):
+        is_plain = len(cells) == width and '"' not in line and _STARTS_WITH_DIGIT.match(line)
+        if not is_plain:
+            if is_comment(line) or is_rule(line) or not line.strip(_FILLER):
                 continue
-            cells = split(line, delimiter)
-            while len(cells) < width and line.count('"') % 2 and (more := next(lines, None)):
-                line += more[1]  # A quoted cell with a line break in it.
-                cells = split(line, delimiter)
-            while len(cells) > width and (not cells[-1].strip() or "#" in "".join(cells[width - 1 :])):
-                cells.pop()
-            if not any(map(is_number, cells)) or (
-                len(cells) != width and not is_number(cells[0]) and sum(map(is_number, cells)) < 2
-            ):
-                if [tidy(cell) for cell in cells] == layout.names:
-                    continue
-                if (
-                    len(cells) != width
-                    or (not all(map(is_missing, cells[1:])) and not any(map(is_missing, cells)))
-                    or not is_missing(cells[0])
-                    and not any(map(str.strip, cells[1:]))
-                ):
-                    remark = remark or (number, line)
-                    continue
+            cells = _careful_cells(line, (text for _, text in lines), layout)
+            if not any(map(is_number, cells)) and [tidy(cell) for cell in cells] == layout.names:
+                continue  # Files that were joined repeat their header.
+            if _is_remark(cells, width):
+                remark = remark or (number, line.strip()[:40])
+                continue
             if len(cells) != width:
                 raise InputError(
-                    f"line {number} has {len(cells)} values, but the table has {width} columns; mend that line, or give --delimiter"
+                    f"line {number} has {len(cells)} values for {width} columns; mend that line, or give --delimiter"
                 )
         if remark:
             raise InputError(
-                f"line {remark[0]} holds {remark[1].strip()[:40]!r} among the data; delete it, or begin it with #"
+                f"line {remark[0]} holds {remark[1]!r} among the data; delete it, or begin it with #"
             )
         yield number, cells
     if remark and not notes:
-        notes.append(f"ignored the text after the table, from line {remark[0]}")
+        notes.append(f"ignored the text after the table, from line {remark[0]}: {remark[1]!r}")
+
+
+def _careful_cells(line: str, following: Iterator[str], layout: Layout) -> list[str]:
+    cells, width = split(line, layout.delimiter), len(layout.names)
+    while len(cells) < width and line.count('"') % 2 and (more := next(following, None)):
+        line += more  # A quoted cell with a line break in it.
+        cells = split(line, layout.delimiter)
+    if len(cells) > width and (cells[width].startswith("#") or not "".join(cells[width:]).strip()):
+        return cells[:width]
+    return cells
+
+
+def _is_remark(cells: list[str], width: int) -> bool:
+    """Words such as "(200 rows)", as opposed to a row of data whose values are missing."""
+    if is_number(cells[0]) or is_missing(cells[0]):
+        return False
+    return len(cells) != width and sum(map(is_number, cells)) < 2
 
 
 def _load(

@@ -76,9 +76,10 @@ def draw_layers(axes: Any, tables: dict[str, Any], project: Projection, longest:
             (nodes["SIGNIFICANT_CONNECTIVITY"] > 2)
             | (nodes["MODE"] & (nodes["SIGNIFICANT_CONNECTIVITY"] > 0))
         ]
+    voids = tables["VOIDS"][~tables["VOIDS"]["EDGE"]] if len(tables["VOIDS"]) else tables["VOIDS"]
     for table, label, style in (
         (nodes, "nodes", {"marker": "o", "ms": 3.2, "mfc": "white", "mec": _NODE, "mew": 0.8}),
-        (tables["VOIDS"], "void centres", {"marker": "+", "ms": 5, "mec": _VOID, "mew": 0.9}),
+        (voids, "void centres", {"marker": "+", "ms": 5, "mec": _VOID, "mew": 0.9}),
     ):
         if len(table):
             place, seen = project(table)

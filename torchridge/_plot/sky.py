@@ -25,12 +25,9 @@ class SkyMap:
         self._rotation = rotation_to(self._ra, self._dec)
         self.is_whole = np.quantile(vectors @ self._rotation[:, 2], 0.002) < np.cos(np.radians(_WIDEST_PATCH))
         place = self.place(ra, dec)
-        low, high = np.quantile(place, [0.001, 0.999], axis=0)
-        place = place[
-            np.all((place >= 2 * low - high) & (place <= 2 * high - low), axis=1)
-        ]  # Without far outliers.
-        margin = 0.03 * np.ptp(place, axis=0).max()
-        self.low, self.high = place.min(0) - margin, place.max(0) + margin
+        low, high = np.quantile(place, [0.0005, 0.9995], axis=0)  # Lone outliers do not set the frame.
+        margin = 0.04 * (high - low).max()
+        self.low, self.high = low - margin, high + margin
         if self.is_whole:
             self.low, self.high = np.array([-172.0, -86.0]), np.array([172.0, 86.0])
 
@@ -82,7 +79,7 @@ class SkyMap:
         ra_span = (0, 360) if is_polar else (ra.min(), ra.max())
         dec_span = (max(dec.min() - 0.05 * np.ptp(dec), -90), min(dec.max() + 0.05 * np.ptp(dec), 90))
         locator = MaxNLocator(8, steps=[1, 1.5, 2, 3, 6, 10] if np.ptp(dec) > 20 else [1, 2, 5, 10])
-        meridians = np.arange(0, 360, 30) if is_polar else locator.tick_values(*ra_span)
+        meridians = np.arange(0, 360, 30) if np.ptp(ra) > 200 else locator.tick_values(*ra_span)
         sweep = np.linspace(0, 1, 721)
         lines = {
             _degrees(value % 360): self.place(0 * sweep + value, dec_span[0] + np.ptp(dec_span) * sweep)

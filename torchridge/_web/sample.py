@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 import torch
 
-from torchridge._errors import InputError
 from torchridge._estimation.finding import checked_stopping
+from torchridge._estimation.ridges import check_ridge_dim
 from torchridge._estimation.steps import StepRule
 from torchridge._geometry.chart import Chart
 from torchridge._geometry.geometries import Geometry
@@ -41,10 +41,7 @@ class Run:
     """A sample with its options: what each stage of the recipe needs."""
 
     def __init__(self, sample: Sample, options: RecipeOptions) -> None:
-        if options.dim >= sample.geometry.dim:
-            raise InputError(
-                f"--dim must be below the {sample.geometry.dim} dimensions of {sample.geometry}; lower it, or use a geometry with more"
-            )
+        check_ridge_dim(options.dim, sample.geometry)
         self.sample, self.options = sample, options
         self.chart = Chart(sample.geometry, sample.bandwidth, sample.points)
         device, dtype = resolve_device(options.device), getattr(torch, options.dtype)

@@ -17,7 +17,7 @@ _WEB_CONTRAST, _WEB_SIGMAS = -0.1, 2.5
 _LEAST_CLEARANCE = 0.9  # Bandwidths.
 # Two basins are one void if the pass between them is at least this share as wide as the narrower one.
 _OPEN_PASS = {2: 0.85, 3: 0.97}
-_EDGE_SHARE = 0.05
+_EDGE_SHARE = 0.1
 
 
 def find_voids(run: Run, gauge: Gauge, curves: np.ndarray) -> dict[str, np.ndarray]:
@@ -41,7 +41,9 @@ def find_voids(run: Run, gauge: Gauge, curves: np.ndarray) -> dict[str, np.ndarr
     lowest = np.full(len(peaks), np.inf)
     np.minimum.at(lowest, void, contrast)
     core = clearance >= clearance[peak] / 2
-    is_void = (clearance[peaks] >= _LEAST_CLEARANCE) & (mean(contrast * core) < 0)
+    depth = run.depth(cells)
+    roomy = mean(np.minimum(clearance, depth) >= _LEAST_CLEARANCE) > 0
+    is_void = roomy & (mean(contrast * core) < 0) & (mean(clearance < 2 * spacing) > 0)
     centre = cells[peaks] + np.column_stack([mean(axis) for axis in chart.gap(cells[peak], cells).T])
     ball = math.pi ** (chart.dim / 2) / math.gamma(chart.dim / 2 + 1)
     columns = {
@@ -49,7 +51,7 @@ def find_voids(run: Run, gauge: Gauge, curves: np.ndarray) -> dict[str, np.ndarr
         "radius": (size / ball) ** (1 / chart.dim) * spacing * chart.bandwidth[0],
         "depth": -lowest,
         "contrast": mean(contrast),
-        "edge": mean(run.depth(cells) < EDGE) > _EDGE_SHARE,
+        "edge": mean(depth < EDGE) > _EDGE_SHARE,
     }
     order = np.flatnonzero(is_void)[np.argsort(-size[is_void], kind="stable")]
     return {name: values[order] for name, values in columns.items()}

@@ -1,0 +1,175 @@
+"""Readiness for CUDA, as far as a machine without it can show.
+
+Torch's lazy device computes real values, rejects mixed devices and refuses `.numpy()`.
+"""
+
+from collections import Counter
+
+import numpy as np
+import pytest
+import torch
+import torch._lazy.ts_backend
+from torch.overrides import TorchFunctionMode
+from truth import CASES, share_within
+
+import torchridge as tr
+from torchridge._estimation import eigen, iterate
+from torchridge._geometry import space
+from torchridge._sums import device as devices
+from torchridge._sums import tiled
+from torchridge._web import density
+
+
+@pytest.fixture(scope="session")
+def lazy():
+    torch._lazy.ts_backend.init()
+    return torch.device("lazy")
+
+
+@pytest.fixture
+def as_accelerator(monkeypatch):
+    """The CPU, taking the branches of other devices."""
+    for module in (iterate, tiled):
+        monkeypatch.setattr(module, "is_host", lambda device: False)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_tuned_path_runs_on_a_second_device(name, lazy):
+    case = CASES[name]
+    points, start = case.sample(200), case.sample(200 if name == "sphere" else 12, seed=1)
+    kde = case.kde(points.to(lazy), weights=torch.linspace(1, 2, 200).to(lazy))
+    expected = case.kde(points, weights=torch.linspace(1, 2, 200))
+    ridges = tr.find_ridges(kde, start.to(lazy), max_iter=6)
+    assert {part.device.type for part in vars(ridges).values()} == {"lazy"}
+    assert case.gap(ridges.points, tr.find_ridges(expected, start, max_iter=6).points).max() < 0.01
+    torch.testing.assert_close(kde.density(start).cpu(), expected.density(start), rtol=1e-4, atol=0)
+
+
+def test_the_bootstrap_runs_on_a_second_device(lazy):
+    points = tr.mocks.circle(200).points
+    options = {
+        "geometry": "sphere",
+        "bandwidth": 0.12,
+        "bootstrap": 2,
+        "max_iter": 10,
+        "start": points[:40],
+        "graph": False,
+        "nodes": False,
+    }
+    ours, expected = (tr.find_filaments(points, device=name, **options).ridge for name in (lazy, "cpu"))
+    assert len(ours) > 30
+    np.testing.assert_allclose(ours["UNCERTAINTY"], expected["UNCERTAINTY"], atol=0.02)
+
+
+class Counting(TorchFunctionMode):
+    """Counts the calls that make a CUDA stream wait: reading values, shapes that depend on them, and uploads."""
+
+    WAITS = frozenset(
+        "item tolist numpy cpu nonzero unique unique_consecutive masked_select bincount repeat_interleave equal linalg_eigh "
+        "__bool__ __int__ __float__ __index__ tensor as_tensor new_tensor".split()
+    )
+
+    def __init__(self):
+        super().__init__()
+        self.calls = Counter()
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        name = getattr(function, "__name__", "")
+        if name in ("__getitem__", "__setitem__"):
+            index = args[1] if isinstance(args[1], tuple) else (args[1],)
+            name = "nonzero" if any(getattr(part, "dtype", None) == torch.bool for part in index) else name
+        self.calls[name] += 1
+        return function(*args, **(kwargs or {}))
+
+    @property
+    def waits(self):
+        return sum(count for name, count in self.calls.items() if name in self.WAITS)
+
+
+@pytest.mark.parametrize("name", ["sphere", "box", "cone"])
+def test_steps_do_not_synchronise(name, as_accelerator, monkeypatch):
+    case, steps = CASES[name], []
+    kde, start = case.kde(case.sample(1500)), case.sample(1500, seed=1)
+    advance = iterate._advance
+
+    def watched(*arguments):
+        with Counting() as inside:
+            result = advance(*arguments)
+        assert inside.waits == 0
+        return result
+
+    monkeypatch.setattr(iterate, "_advance", watched)
+    step = iterate.StepRule.step
+    monkeypatch.setattr(iterate.StepRule, "step", lambda *arguments: (steps.append(1), step(*arguments))[1])
+    with Counting() as whole:
+        tr.find_ridges(kde, start)
+    print(
+        whole.waits, len(steps), {name: count for name, count in whole.calls.items() if name in whole.WAITS}
+    )
+    assert whole.waits <= len(steps) / 3
+
+
+@pytest.mark.parametrize("name", ["sphere", "box"])
+def test_long_rounds_give_the_same_ridges(name, as_accelerator):
+    case = CASES[name]
+    points, start = case.sample(400), case.sample(400, seed=1, noise=0.3)
+    expected = tr.find_ridges(case.kde(points, dtype=torch.float64), start)
+    assert (
+        share_within(case.gap(tr.find_ridges(case.kde(points), start).points, expected.points), 0.01) >= 0.995
+    )
+
+
+@pytest.mark.parametrize("limit", [2**18, 2**16])
+def test_running_out_of_memory_is_survived(limit, monkeypatch):
+    case, failures = CASES["sphere"], []
+    points, start = case.sample(2000), case.sample(1000, seed=1)
+    expected, product = tr.find_ridges(case.kde(points), start), torch.bmm
+
+    def cramped(first, second, **rest):
+        if len(first) * first.shape[1] * second.shape[2] > limit:
+            failures.append(1)
+            raise torch.cuda.OutOfMemoryError("simulated")
+        return product(first, second, **rest)
+
+    monkeypatch.setattr(torch, "bmm", cramped)
+    ridges = tr.find_ridges(case.kde(points), start)
+    assert failures and share_within(case.gap(ridges.points, expected.points), 0.01) >= 0.995
+
+
+def test_memory_that_never_suffices_is_an_error(monkeypatch):
+    def full(*_, **__):
+        raise torch.cuda.OutOfMemoryError("simulated")
+
+    monkeypatch.setattr(torch, "bmm", full)
+    with pytest.raises(torch.cuda.OutOfMemoryError):
+        tr.KDE([[0, 0]], 1).density([[0, 0]])
+
+
+def test_the_budget_follows_free_memory(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (2**30, 2**34))
+    monkeypatch.setattr(torch.cuda, "memory_reserved", lambda device: 2**29)
+    monkeypatch.setattr(torch.cuda, "memory_allocated", lambda device: 2**28)
+    assert devices.memory_budget(torch.device("cuda")) == (2**30 + 2**28) // 4
+
+
+def test_eigh_is_called_in_chunks(monkeypatch):
+    sizes, solver = [], torch.linalg.eigh
+    monkeypatch.setattr(torch.linalg, "eigh", lambda part: (sizes.append(len(part)), solver(part))[1])
+    values, _ = eigen.decompose(torch.eye(4)[:, :, None].expand(4, 4, 40_000), closed_form=True)
+    assert sum(sizes) == 40_000 and max(sizes) <= 2048 and (values == 1).all()
+
+
+@pytest.mark.parametrize("name", ["plane", "sphere", "cone"])
+def test_a_device_without_float64(name, monkeypatch):
+    case = CASES[name]
+    points, start = case.sample(400), case.sample(300, seed=1)
+    expected = tr.find_ridges(case.kde(points, dtype=torch.float64), start)
+    for module in (devices, tr._estimation.field, density):
+        monkeypatch.setattr(module, "working_dtype", lambda device: torch.float32)
+    kde = case.kde(points)
+    assert isinstance(kde._field.space, space.Space) and kde._field.data.y.dtype == torch.float32
+    ridges = tr.find_ridges(kde, start)
+    assert ridges.points.dtype == torch.float32
+    assert share_within(case.gap(ridges.points, expected.points), 0.01) >= 0.995
+    with pytest.raises(tr.InputError, match="no float64"):
+        case.kde(points, dtype=torch.float64)

@@ -1,0 +1,19 @@
+"""Knots."""
+
+from typing import Any
+
+import numpy as np
+
+from torchridge._errors import InputError
+from torchridge._web.knots import count_branches
+from torchridge.sconce._model import rows_of
+
+__all__ = ["DetectKnot"]
+
+
+def DetectKnot(x: Any, r_in: float, r_out: float, fila_map: Any) -> str:
+    """'Knot' if the filament points between `r_in` and `r_out` of `x` form three clusters or more, else 'Non-Knot'."""
+    points, centre = rows_of(fila_map, "fila_map"), rows_of(np.reshape(np.asarray(x), (1, -1)), "x")
+    if centre.shape[1] != points.shape[1] or not (np.isfinite(centre).all() and 0 <= r_in < r_out):
+        raise InputError("x must be one finite point like the rows of fila_map, and 0 <= r_in < r_out")
+    return "Knot" if count_branches(points - centre, r_in, r_out) >= 3 else "Non-Knot"
