@@ -62,13 +62,16 @@ def test_native_results_match(case, weights):
     # The sphere's mean shift stops by a cosine, which resolves no step below 1e-8; so it is restarted.
     peaks = start
     for _ in range(40):
-        peaks = ends(modes(peaks, points, eps=1e-14 if modes is DirSCMS.DirMS else 1e-11, **options))
+        peaks = ends(modes(peaks, points, eps=1e-15 if modes is DirSCMS.DirMS else 1e-11, **options))
     assert case.gap(tr.find_modes(kde, start, tol=1e-10).points, peaks).max() < 1e-5
     for dim in range(1, case.geometry.dim):
         for function in (plain, log):
-            ours = tr.find_ridges(kde, start, dim=dim, log_density=function is log, tol=1e-10)
+            ours = tr.find_ridges(kde, start, dim=dim, log_density=function is log, tol=1e-10, max_iter=5000)
             assert (
-                case.gap(ours.points, ends(function(start, points, d=dim, eps=1e-10, **options))).max() < 1e-5
+                case.gap(
+                    ours.points, ends(function(start, points, d=dim, eps=1e-10, max_iter=5000, **options))
+                ).max()
+                < 1e-5
             )
 
 

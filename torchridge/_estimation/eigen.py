@@ -46,7 +46,7 @@ def _three(matrices: Tensor) -> tuple[Tensor, Tensor]:
     centred = matrices - identity * mean
     spread = ((centred * centred).sum((0, 1)) / 6).sqrt()
     centred = centred / spread.clamp(min=tiny)
-    xx, xy, xz, _, yy, yz, _, _, zz = centred.reshape(9, -1).unbind()
+    xx, xy, xz, yy, yz, zz = (centred[row, column] for row in range(3) for column in range(row, 3))
     determinant = xx * (yy * zz - yz * yz) - xy * (xy * zz - yz * xz) + xz * (xy * yz - yy * xz)
     root = (2 * torch.cos(torch.acos((determinant.abs() / 2).clamp(max=1)) / 3)).copysign(determinant)
 

@@ -13,6 +13,7 @@ from torchridge._geometry.geometries import Geometry, check_points, resolve_geom
 from torchridge._geometry.space import Space, choose_origin
 from torchridge._sums.autograd import differentiable_moments
 from torchridge._sums.device import check_dtype, resolve_device, working_dtype
+from torchridge._sums.gridded import fastest_sums
 from torchridge._sums.interface import Moments, Points, Request, Sums
 from torchridge._sums.tiled import TiledSums
 
@@ -30,6 +31,7 @@ class Field:
         dtype: torch.dtype,
     ) -> None:
         rows, weight, self.layout, self.batched = flatten_weighted(points, weights)
+        rows, weight = (part.clone() if part.is_inference() else part for part in (rows, weight))
         self.geometry, self.dtype = resolve_geometry(geometry, rows), dtype
         self.device = rows.device if device is None else resolve_device(device)
         self.members = len(self.layout.sizes)
@@ -45,7 +47,10 @@ class Field:
         self._peak = self._peak.scatter_reduce(0, member, weight.detach(), "amax")
         if not bool(((weight >= 0) & weight.isfinite()).all() & (self._peak > 0).all()):
             raise InputError(_weight_fault(weight.detach()))
-        if weights is not None:  # Points of no weight, half of a bootstrap replicate, cost nothing further.
+        if weight.requires_grad:  # A weight of zero has a gradient too, so its point must stay.
+            least = self._peak[member] * torch.finfo(work).tiny ** 0.8
+            weight = weight + (least - weight.detach()).clamp(min=0)
+        elif weights is not None:  # Points of no weight, half of a bootstrap replicate, cost nothing further.
             present = weight.detach().nonzero()[:, 0]
             rows, weight, member = rows[present.to(rows.device)], weight[present], member[present]
         self._rows, self._weight, self._member = rows, weight, member
@@ -59,7 +64,8 @@ class Field:
 
     @cached_property
     def sums(self) -> Sums:
-        return self.exact_sums
+        exact = self.exact_sums
+        return exact.retrying(lambda: fastest_sums(exact, self.data))
 
     def query(self, x: Any, name: str) -> tuple[Tensor, Points, Layout]:
         """Checked rows, the same as scaled points without a graph, and how to shape results."""
@@ -82,9 +88,9 @@ class Field:
         return self.space.with_graph(self._widths)
 
     def graph_moments(self, space: Space, points: Points, order: int) -> Moments:
-        sums = self.exact_sums
-        data, images = space.scaled(self._rows), space.images(sums.cut(Request(order)))
-        return differentiable_moments(sums, points, order, data, self._log_weight(self._weight), images)
+        sums, request = self.exact_sums, Request(order, light_too=self._weight.requires_grad)
+        data, images = space.scaled(self._rows), sums.images(request, space)
+        return differentiable_moments(sums, points, request, data, self._log_weight(self._weight), images)
 
     def log_density(self, space: Space, log_total: Tensor, member: Tensor) -> Tensor:
         # Padding to a rectangle makes the sum of weights deterministic on every device.

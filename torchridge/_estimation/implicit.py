@@ -60,7 +60,11 @@ def attach_gradients(field: Field, rule: StepRule, at: Points, shape: Shape, deg
     _, gradient, _, vectors = local(rest + (normals * offset).sum(2))
     residual = (vectors[:, rule.dim :] * gradient[:, None]).sum(0)
     jacobian = torch.cat(
-        [torch.autograd.grad(row.sum(), offset, retain_graph=True)[0] for row in residual], dim=1
+        [
+            torch.autograd.grad(residual[row].sum(), offset, retain_graph=True)[0]
+            for row in range(len(residual))
+        ],
+        dim=1,
     )
     identity = torch.eye(len(residual), dtype=rest.dtype, device=rest.device)
     inverse = torch.linalg.inv_ex(jacobian).inverse

@@ -4,6 +4,7 @@ It runs in rounds. A round plans blocks for the unfinished points and steps each
 a round, masks hold the points that have converged or have left the region that their block covers.
 """
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -21,10 +22,10 @@ from torchridge._sums.interface import Block, Moments, Points, Request, Sums, em
 Progress = Callable[[int, int], None]  # Called with the finished points and all points.
 Observer = Callable[[Tensor, Tensor, Tensor], None]  # Called with rows, their new positions and step counts.
 
-_HOST_MARGINS = (1.0, 0.6)  # In the first round, and later.
+_HOST_MARGINS = (0.8, 0.6)  # In the first round, and later.
 _HOST_STEPS = 4
 _DEVICE_MARGIN = 2.0
-_DEVICE_STEPS = (24, 48, 96)  # Planning synchronises, so rounds are long where that is dear.
+_DEVICE_STEPS = (48, 64, 128)  # Planning synchronises, so rounds are long where that is dear.
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,7 @@ class _State(NamedTuple):
     last_stretch: Tensor
 
 
+@torch.no_grad()
 def iterate(
     sums: Sums,
     start: Points,
@@ -92,8 +94,10 @@ def iterate(
         return True
 
     number = 0
-    while sums.retrying(partial(run_round, number)):
-        number += 1
+    # Inference mode trims the overhead of each call, which is most of the tail's cost.
+    with torch.inference_mode() if on_host else contextlib.nullcontext():
+        while sums.retrying(partial(run_round, number)):
+            number += 1
     return Outcome(y, state.converged, state.iterations, moments)
 
 

@@ -37,7 +37,10 @@ class KDE:
         device: str | torch.device | None = None,
         dtype: torch.dtype = torch.float32,
     ) -> None:
-        self._field = Field(points, bandwidth, geometry, weights, device, dtype)
+        # An estimate made in inference mode may serve gradients later.
+        tracking = torch.is_grad_enabled()
+        with torch.inference_mode(False), torch.set_grad_enabled(tracking):
+            self._field = Field(points, bandwidth, geometry, weights, device, dtype)
 
     @property
     def geometry(self) -> Geometry:

@@ -72,7 +72,8 @@ class StepRule:
         if not self.is_skewed:
             return normal
         basis: list[Tensor] = []
-        for column in (normal / self.space.frame_scale[:, None]).unbind(1):
+        for index in range(normal.shape[1]):
+            column = normal[:, index] / self.space.frame_scale
             for earlier in basis:
                 column = column - earlier * (earlier * column).sum(0)
             basis.append(column / length(column))

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchridge._geometry.arrays import length
 from torchridge._geometry.factors import SphereFactor
 from torchridge._geometry.geometries import Geometry, layout, periods
 
@@ -53,14 +54,26 @@ class Space:
         return space
 
     def _set_scales(self, bandwidth: Tensor) -> None:
-        self._widths = bandwidth.unbind()
+        self._widths = [bandwidth[index] for index in range(len(self.parts))]
         pairs = list(zip(self.parts, self._widths, strict=True))
         self.scale = torch.cat([width.expand(factor.ambient_dim, 1) for (factor, _), width in pairs])
         self.frame_scale = torch.cat([width.expand(factor.dim, 1) for (factor, _), width in pairs])
-        self._period = self._tensor(periods(self.geometry))[:, None] / self.scale
+        self._period = self.column(periods(self.geometry)) / self.scale
 
     def _tensor(self, values: Sequence[Any]) -> Tensor:
         return torch.tensor(values, dtype=self.dtype, device=self.device)
+
+    def column(self, values: Sequence[float]) -> Tensor:
+        return self._tensor(values)[:, None]
+
+    def is_near(self, y: Tensor, reach: float) -> Tensor:
+        """Whether each point is within `reach` of its spheres, or inside by as much more as chords sag."""
+        near = torch.ones_like(y[0], dtype=torch.bool)
+        for (factor, axes), width in zip(self.parts, self.bandwidth, strict=True):
+            if isinstance(factor, SphereFactor):
+                height = length(y[axes]) - 1 / width
+                near &= (height < reach) & (height > -reach - 5 * width)
+        return near
 
     def scaled(self, x: Tensor) -> Tensor:
         """Native rows (n, D) as scaled points, exactly on the manifold and inside the box."""

@@ -12,6 +12,7 @@ from torchridge._geometry.space import Space
 from torchridge._sums.device import memory_budget
 
 _SMALLEST_BUDGET = 2**18
+_MOST_POINTS = 2**20  # Planned at a time.
 _T = TypeVar("_T")
 
 
@@ -22,7 +23,7 @@ class Points(NamedTuple):
     member: Tensor  # (n,), ascending: the catalogue or replicate that each point belongs to
 
     def take(self, rows: Tensor) -> "Points":
-        return Points(self.y.index_select(1, rows), self.member.index_select(0, rows))
+        return Points(self.y.gather(1, rows.expand(len(self.y), -1)), self.member.index_select(0, rows))
 
 
 class Moments(NamedTuple):
@@ -38,6 +39,8 @@ class Request:
     order: int  # 0 for the total, 1 with the mean, 2 with the covariance
     margin: float = 0.0  # how far points may move before their block is out of date
     steps: int = 1  # how many evaluations a block is expected to serve
+    sharpness: float = 1.0  # the kernel is exp(-sharpness x distance^2 / 2)
+    light_too: bool = False  # list galaxies whatever their weight, as its own gradient needs
 
 
 class Block(Protocol):
@@ -60,8 +63,8 @@ class Sums(ABC):
     def blocks(self, points: Points, request: Request) -> Iterator[Block]:
         """Blocks whose rows part the points. Each fits the budget, so drop one before taking the next."""
 
-    def moments(self, points: Points, order: int) -> Moments:
-        return self.retrying(lambda: self._moments(points, order))
+    def moments(self, points: Points, order: int, sharpness: float = 1.0) -> Moments:
+        return self.retrying(lambda: self._moments(points, Request(order, sharpness=sharpness)))
 
     def retrying(self, work: Callable[[], _T]) -> _T:
         """Do the work, again with smaller blocks each time that the device runs out of memory."""
@@ -76,11 +79,20 @@ class Sums(ABC):
     def shrink(self) -> None:
         self.budget = max(self.budget // 4, _SMALLEST_BUDGET)
 
-    def _moments(self, points: Points, order: int) -> Moments:
-        result = empty_moments(points.y, order)
-        for block in self.blocks(points, Request(order)) if points.y.shape[1] else ():
-            store(result, block.rows, block.moments(points.y.index_select(1, block.rows)), order)
-            del block
+    def _moments(self, points: Points, request: Request) -> Moments:
+        result = empty_moments(points.y, request.order)
+        for first in range(0, points.y.shape[1], _MOST_POINTS):
+            some = Points(
+                points.y[:, first : first + _MOST_POINTS], points.member[first : first + _MOST_POINTS]
+            )
+            for block in self.blocks(some, request):
+                store(
+                    result,
+                    first + block.rows,
+                    block.moments(some.y.index_select(1, block.rows)),
+                    request.order,
+                )
+                del block
         return result
 
 

@@ -9,11 +9,11 @@ from torchridge._geometry.arrays import length
 from torchridge._sums.interface import Points, Request
 from torchridge._sums.ordering import kd_order
 
-_SIZES = (1, 4, 16, 64)
+_SIZES = (1, 4, 16, 64, 256)
 _FEW_POINTS = 192  # Below this, grouping costs more than it saves.
 _LARGEST_RADIUS = 4.0  # Bandwidths; in wider tiles float32 loses digits.
 _REACH = 7.0  # How far a typical list extends beyond its tile.
-_GATHER_COST, _READ_COST = 14.0, 2.0  # Per neighbour, in kernel evaluations: once, and at each step.
+_GATHER_COST, _READ_COST = 30.0, 4.0  # Per neighbour, in kernel evaluations: once, and at each step.
 
 
 class Tiles(NamedTuple):
@@ -33,17 +33,19 @@ def make_tiles(points: Points, members: int, dim: int, request: Request) -> Tile
     y, device = points.y, points.y.device
     if y.shape[1] <= _FEW_POINTS:
         rows = torch.arange(y.shape[1], device=device)
-        return Tiles(rows, rows, torch.ones_like(rows), points.member, y.T, torch.zeros_like(y.T))
+        return Tiles(
+            rows, rows, torch.ones_like(rows), points.member, y.T.contiguous(), y.new_zeros(y.T.shape)
+        )
     order, real = kd_order(points, members, leaf=_SIZES[1], multiple=_SIZES[-1])
     rows, real = order.reshape(-1), real.reshape(-1)
-    low = high = torch.stack([axis.index_select(0, rows) for axis in y])
+    low = high = y.gather(1, rows.expand(len(y), -1))
     overhead = _GATHER_COST / request.steps + _READ_COST
     cost = real.to(y.dtype) * (1 + overhead)
     lows, highs, keeps = [low], [high], [real]
     for size, smaller in zip(_SIZES[1:], _SIZES, strict=False):
         fan = size // smaller
         low, high = low.view(len(y), -1, fan).amin(2), high.view(len(y), -1, fan).amax(2)
-        radius = length(high - low) / 2
+        radius = length(high - low) * (request.sharpness**0.5 / 2)
         whole, split = (size + overhead) * (1 + radius / _REACH) ** dim, cost.view(-1, fan).sum(1)
         keep = real[size - 1 :: size] & (radius <= _LARGEST_RADIUS) & (whole <= split)
         cost = torch.where(keep, whole, split)
@@ -53,5 +55,5 @@ def make_tiles(points: Points, members: int, dim: int, request: Request) -> Tile
     chosen = torch.cat(keeps).nonzero()[:, 0]
     start = torch.cat([torch.arange(0, len(rows), size, device=device) for size in _SIZES])[chosen]
     sizes = torch.cat([rows.new_full((len(rows) // size,), size) for size in _SIZES])[chosen]
-    low, high = (torch.cat(bounds, dim=1).index_select(1, chosen).T for bounds in (lows, highs))
+    low, high = (torch.cat(bounds, dim=1).index_select(1, chosen).T.contiguous() for bounds in (lows, highs))
     return Tiles(rows, start, sizes, start // order.shape[1], (low + high) / 2, (high - low) / 2)

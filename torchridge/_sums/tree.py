@@ -3,10 +3,11 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchridge._sums.interface import Points
+from torchridge._sums.interface import Points, Request
 from torchridge._sums.ordering import kd_order
 from torchridge._sums.tiling import Tiles
 
@@ -15,6 +16,8 @@ ABSENT = (
     -1e30
 )  # The log weight of padding: finite, so that it makes no NaN, and its exponential is exactly 0.
 _FAN = 16
+_SINGLE_EXTENT = 1e4  # Within this many bandwidths of the origin, float32 places a box well enough.
+_SLAB = 2**15  # Leaves summarised at a time.
 
 
 class Neighbours(NamedTuple):
@@ -31,74 +34,104 @@ class Tree:
     def __init__(self, data: Points, log_weight: Tensor, members: int, rooted: bool) -> None:
         """`rooted` adds a level of one node, which discards most copies of a periodic box cheaply."""
         order, real = kd_order(data, members, leaf=LEAF, multiple=LEAF * _FAN)
-        flat = order.reshape(-1)
+        flat, width = order.reshape(-1), len(data.y)
         self.index = flat.view(-1, LEAF)
-        self.coordinates = [axis.index_select(0, flat).view(-1, LEAF) for axis in data.y]
+        self.coordinates = [data.y[axis].index_select(0, flat).view(-1, LEAF) for axis in range(width)]
         self.log_weight = (
-            log_weight.index_select(0, flat).masked_fill(~real.reshape(-1), ABSENT).view(-1, LEAF)
+            log_weight.index_select(0, flat).masked_fill_(~real.reshape(-1), ABSENT).view(-1, LEAF)
+        )
+        upper = np.zeros((width, width), dtype=np.int64)
+        upper[np.triu_indices(width)] = np.arange(width * (width + 1) // 2)
+        # Where each entry of the matrix of products lies among the sums.
+        self.product_rows = torch.as_tensor(
+            np.maximum(upper, upper.T).ravel() + width + 1, device=flat.device
         )
 
-        mean = torch.stack(self.coordinates).view(len(data.y), members, -1)
-        log_total = self.log_weight.view(1, members, -1)
-        nodes = _merge(_Nodes(mean, mean, mean, torch.zeros_like(log_total), log_total), LEAF)
+        slabs = [self._leaves(slice(first, first + _SLAB)) for first in range(0, len(self.index), _SLAB)]
+        nodes = _Nodes(
+            *(torch.cat(field, 2).view(len(field[0]), members, -1) for field in zip(*slabs, strict=True))
+        )
+        del slabs
+        is_small = float(torch.maximum(-nodes.low, nodes.high).max()) < _SINGLE_EXTENT
+        dtype = torch.float32 if is_small else data.y.dtype
         self._levels: list[Tensor] = []
         while (count := nodes.low.shape[2]) > 2 * _FAN:
-            self._levels.insert(0, _table(nodes, _FAN))
+            self._levels.insert(0, _table(nodes, _FAN, dtype))
             nodes = _merge(nodes, _FAN)
             if nodes.low.shape[2] > 2 * _FAN:
                 nodes = _pad(nodes, _FAN)
-        self._levels.insert(0, _table(nodes, count))
+        self._levels.insert(0, _table(nodes, count, dtype))
         if rooted:
-            self._levels.insert(0, _table(_merge(nodes, count), 1))
+            self._levels.insert(0, _table(_merge(nodes, count), 1, dtype))
+
+    def _leaves(self, some: slice) -> "_Nodes":
+        y = torch.stack([axis[some] for axis in self.coordinates]).view(len(self.coordinates), 1, -1)
+        log_total = self.log_weight[some].reshape(1, 1, -1)
+        return _merge(_Nodes(y, y, y, torch.zeros_like(log_total), log_total), LEAF)
 
     def search(
-        self, tiles: Tiles, images: Tensor, cut: float, margin: float, budget: int
+        self, tiles: Tiles, images: Tensor, cut: float, request: Request, budget: int
     ) -> Iterator[Neighbours]:
-        """Every leaf whose weight, somewhere within `margin` of a tile, can pass exp(-cut^2 / 2) of the total."""
-        most_pairs = max(1, budget // (4 * 8 * _FAN * self._levels[0].shape[1]))
+        """Every leaf whose weight, somewhere in the margin of a tile, can pass exp(-cut^2 / 2) of the total."""
+        most_pairs = max(1, budget // (4 * 8 * _FAN * len(self._levels[0])))
         device, copies = tiles.centre.device, len(images)
+
+        def descend(found: Neighbours, depth: int) -> Iterator[Neighbours]:
+            if depth == len(self._levels):
+                yield found
+            elif len(found.tile) > most_pairs and len(found.floor) > 1:
+                for part in _split(found, -(-5 * len(found.tile) // (4 * most_pairs))):
+                    yield from descend(part, depth)
+            else:
+                yield from descend(_open(found, self._levels[depth], images, cut, request), depth + 1)
+
         stride = max(1, most_pairs // copies)
         for first in range(0, len(tiles.size), stride):
             some = tiles.part(first, first + stride)
             pair = torch.arange(len(some.size) * copies, device=device)
             unknown = torch.full_like(some.centre[:, 0], -ABSENT)
-            found = Neighbours(some, pair // copies, some.member[pair // copies], pair % copies, unknown)
-            yield from self._descend(found, 0, images, cut, margin, most_pairs)
+            yield from descend(
+                Neighbours(some, pair // copies, some.member[pair // copies], pair % copies, unknown), 0
+            )
 
-    def _descend(
-        self, found: Neighbours, depth: int, images: Tensor, cut: float, margin: float, most_pairs: int
-    ) -> Iterator[Neighbours]:
-        if depth == len(self._levels):
-            yield found
-        elif len(found.tile) > most_pairs and len(found.floor) > 1:
-            for part in _split(found, -(-5 * len(found.tile) // (4 * most_pairs))):
-                yield from self._descend(part, depth, images, cut, margin, most_pairs)
-        else:
-            found = self._open(found, depth, images, cut, margin)
-            yield from self._descend(found, depth + 1, images, cut, margin, most_pairs)
 
-    def _open(self, found: Neighbours, depth: int, images: Tensor, cut: float, margin: float) -> Neighbours:
-        """Replace each node by those of its children that matter. Costs are -2 log(weight x kernel)."""
-        table, tiles = self._levels[depth], found.tiles
-        width, fan = tiles.centre.shape[1], table.shape[2]
-        middle, half, mean, rest = table.index_select(0, found.leaf).split([width, width, width, 2], dim=1)
-        centre = tiles.centre.index_select(0, found.tile)
-        if len(images) > 1:
-            centre = centre - images.index_select(0, found.image)
-        centre, own_half = centre[:, :, None], tiles.half.index_select(0, found.tile)[:, :, None]
+def _open(found: Neighbours, table: Tensor, images: Tensor, cut: float, request: Request) -> Neighbours:
+    """Replace each node by those of its children that matter. Costs are -2 log(weight x kernel)."""
+    tiles, margin = found.tiles, request.margin
+    width, fan = tiles.centre.shape[1], table.shape[2]
+    centre = tiles.centre.index_select(0, found.tile)
+    if len(images) > 1:
+        centre = centre - images.index_select(0, found.image)
+    centre, own_half = centre.to(table.dtype), tiles.half.index_select(0, found.tile).to(table.dtype)
 
-        gap = (middle - centre).abs_().sub_(half).sub_(own_half).clamp_(min=0)
-        least = _norm(gap).sub_(margin).clamp_(min=0).square_().add_(rest[:, 0])
-        # By Jensen's inequality a node weighs at least what it would with its mean square distance.
-        most = _norm((mean - centre).abs_().add_(own_half)).add_(margin).square_().add_(rest[:, 1])
-        floor = found.floor.scatter_reduce(0, found.tile, most.amin(1), "amin")
-        # The factor guards the best node against rounding when costs are huge.
-        limit = floor + 1e-6 * floor.abs() + cut**2
-        pair, child = (least <= limit.index_select(0, found.tile)[:, None]).nonzero().unbind(1)
-        node = found.leaf.index_select(0, pair) * fan + child
-        return Neighbours(
-            tiles, found.tile.index_select(0, pair), node, found.image.index_select(0, pair), floor
-        )
+    def column(index: int) -> Tensor:
+        return table[index].index_select(0, found.leaf)
+
+    gap, far = table.new_zeros(len(centre), fan), table.new_zeros(len(centre), fan)
+    for axis in range(width):
+        place, half = centre[:, axis : axis + 1], own_half[:, axis : axis + 1]
+        step = column(axis).sub_(place).abs_().sub_(column(width + axis)).sub_(half).clamp_(min=0)
+        gap.addcmul_(step, step)
+        step = column(2 * width + axis).sub_(place).abs_().add_(half)
+        far.addcmul_(step, step)
+    if margin:
+        gap, far = gap.sqrt_().sub_(margin).clamp_(min=0).square_(), far.sqrt_().add_(margin).square_()
+    lightness = column(3 * width)
+    handicap = (
+        torch.where(lightness < -ABSENT, lightness.clamp(max=0), lightness)
+        if request.light_too
+        else lightness
+    )
+    least = torch.add(handicap, gap, alpha=request.sharpness)
+    # By Jensen's inequality a node weighs at least what it would with its mean square distance.
+    most = torch.add(lightness, far.add_(column(3 * width + 1)), alpha=request.sharpness)
+    floor = found.floor.scatter_reduce(0, found.tile, most.amin(1).to(found.floor.dtype), "amin")
+    # The factor guards the best node against rounding when costs are huge.
+    limit = (floor + 1e-5 * floor.abs() + cut**2).to(table.dtype)
+    kept = (least <= limit.index_select(0, found.tile)[:, None]).nonzero()
+    pair = kept[:, 0]
+    node = found.leaf.index_select(0, pair) * fan + kept[:, 1]
+    return Neighbours(tiles, found.tile.index_select(0, pair), node, found.image.index_select(0, pair), floor)
 
 
 class _Nodes(NamedTuple):
@@ -129,25 +162,17 @@ def _pad(nodes: _Nodes, multiple: int) -> _Nodes:
     return _Nodes(*(torch.cat(pair, dim=2) for pair in zip(nodes, fillers, strict=True)))
 
 
-def _table(nodes: _Nodes, fan: int) -> Tensor:
-    """(parents, 3 D + 2, fan): one row holds all that the search needs of a parent's children."""
+def _table(nodes: _Nodes, fan: int, dtype: torch.dtype) -> Tensor:
+    """(3 D + 2, parents, fan): all that the search needs of each parent's children."""
     low, high, mean, variance, log_total = nodes
-    columns = torch.cat([(low + high) / 2, (high - low) / 2, mean, -2 * log_total, variance - 2 * log_total])
-    return columns.view(len(columns), -1, fan).transpose(0, 1).contiguous()
-
-
-def _norm(vectors: Tensor) -> Tensor:
-    first, *others = vectors.unbind(1)
-    total = first * first
-    for axis in others:
-        total.addcmul_(axis, axis)
-    return total.sqrt_()
+    columns = torch.cat([(low + high) / 2, (high - low) / 2, mean, -2 * log_total, variance])
+    return columns.view(len(columns), -1, fan).to(dtype)
 
 
 def _split(found: Neighbours, parts: int) -> Iterator[Neighbours]:
     count = len(found.floor)
     firsts = [*range(0, count, -(-count // parts)), count]
-    ends = torch.searchsorted(found.tile, found.tile.new_tensor(firsts)).tolist()
+    ends = torch.searchsorted(found.tile, found.tile.new_tensor(firsts)).cpu().tolist()
     for first, last, begin, end in zip(firsts, firsts[1:], ends, ends[1:], strict=False):
         pairs = slice(begin, end)
         tiles, floor = found.tiles.part(first, last), found.floor[first:last]

@@ -14,7 +14,8 @@ from torchridge._geometry.arrays import to_numpy
 from torchridge._geometry.chart import Chart
 from torchridge._geometry.neighbours import unit
 from torchridge._geometry.space import Space
-from torchridge._sums.choice import fastest_sums
+from torchridge._sums.gridded import fastest_sums
+from torchridge._sums.tiled import TiledSums
 from torchridge._sums.device import working_dtype
 from torchridge._sums.interface import Points, Sums
 from torchridge._sums.ratio import RatioSums
@@ -64,10 +65,9 @@ class Engine:
     def density(self, y: np.ndarray, weight: np.ndarray, member: np.ndarray | None = None) -> "Density":
         """The sum of weight x exp(-distance^2 / 2), for each member. Weights are positive."""
         members, log_peak = 1 if member is None else int(member[-1]) + 1, float(np.log(weight.max()))
-        log_weight = self.tensor(np.log(weight) - log_peak)
-        return Density(
-            self, fastest_sums(self.space, members, self.points(y, member), log_weight, self.dtype), log_peak
-        )
+        data = self.points(y, member)
+        exact = TiledSums(self.space, members, data, self.tensor(np.log(weight) - log_peak), self.dtype)
+        return Density(self, fastest_sums(exact, data), log_peak)
 
 
 class Density:

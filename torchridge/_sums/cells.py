@@ -1,0 +1,70 @@
+"""Sets of Cartesian cells, each named by one integer, for every member of a batch."""
+
+import itertools
+import math
+
+import torch
+from torch import Tensor
+
+from torchridge._geometry.space import Space
+from torchridge._sums.interface import Points
+
+
+class Cells:
+    """Cells of about the given side, in a frame that spans `low` to `high` (D,) and whole periodic boxes."""
+
+    def __init__(self, space: Space, members: int, side: float, low: list[float], high: list[float]) -> None:
+        axes = list(zip(space.periods, low, high, strict=True))
+        self.sizes = [math.ceil((period or top - bottom) / side) for period, bottom, top in axes]
+        self.sides = [
+            period / size if period else side for period, size in zip(space.periods, self.sizes, strict=True)
+        ]
+        self.fits = members * math.prod(self.sizes) < 2**62
+        self._space, self._low = space, [0.0 if period else bottom for period, bottom, _ in axes]
+        self._strides = [math.prod(self.sizes[axis + 1 :]) for axis in range(-1, len(axes))]
+        self._origin, self._side = space.column(self._low), space.column(self.sides)
+
+    def names(self, points: Points) -> Tensor:
+        """The cell of each point. Those beyond the frame get a cell on its border."""
+        name = points.member * self._strides[0]
+        for axis, (size, period) in enumerate(zip(self.sizes, self._space.periods, strict=True)):
+            index = ((points.y[axis] - self._low[axis]) / self.sides[axis]).floor_()
+            name = (
+                name
+                + (index % size if period else index.clamp_(0, size - 1)).long() * self._strides[axis + 1]
+            )
+        return name
+
+    def places(self, names: Tensor, shares: list[float]) -> Points:
+        """In each cell, the grid of points at these shares of its side along every axis."""
+        pairs = zip(self._strides[1:], self.sizes, strict=True)
+        index = torch.stack([names // stride % size for stride, size in pairs]).to(self._side.dtype)
+        offsets = self._side.new_tensor(list(itertools.product(shares, repeat=len(index)))).T
+        y = (index[:, :, None] + offsets[:, None]).flatten(1) * self._side + self._origin
+        return Points(y, (names // self._strides[0])[:, None].expand(-1, offsets.shape[1]).reshape(-1))
+
+    def spread(self, names: Tensor, steps: range) -> Tensor:
+        """All cells that are some of these steps away along each axis, in ascending order."""
+        for axis in range(len(self.sizes)):
+            names = self._moved(names, axis, steps).unique()
+        return names
+
+    def corners(self, names: Tensor) -> Tensor:
+        """For each cell, the (2^D) cells whose lowest corners are its own corners."""
+        corners = names
+        for axis in range(len(self.sizes)):
+            corners = self._moved(corners, axis, range(2))
+        return corners.view(len(names), -1)
+
+    def _moved(self, names: Tensor, axis: int, steps: range) -> Tensor:
+        size, stride = self.sizes[axis], self._strides[axis + 1]
+        index = (names // stride % size)[:, None]
+        moved = index + torch.arange(steps.start, steps.stop, device=names.device)
+        moved = moved % size if self._space.periods[axis] else moved.clamp(0, size - 1)
+        return (names[:, None] + (moved - index) * stride).reshape(-1)
+
+
+def lookup(ascending: Tensor, names: Tensor) -> tuple[Tensor, Tensor]:
+    """Where each name is among the ascending ones, and whether it is there at all."""
+    place = torch.searchsorted(ascending, names).clamp_(max=len(ascending) - 1)
+    return place, ascending[place] == names
