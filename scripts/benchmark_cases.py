@@ -17,6 +17,7 @@ import torchridge as tr
 from torchridge._estimation.kde import dense_kde
 from torchridge._geometry.chart import Chart
 from torchridge._geometry.cosmology import Distances
+from torchridge._geometry.geometries import sample_kernel
 from torchridge._geometry.neighbours import norm, unit
 
 Figures = dict[str, Any]
@@ -149,7 +150,11 @@ def recipe(kind: str, count: int, device: str) -> Figures:
         lambda: tr.find_filaments(points, geometry=geometry, bandwidth=bandwidth, device=device)
     )
     figures = {"seconds": seconds, "gb": peak_gb(), "ridge": len(web.ridge)}
-    kept, start, bandwidth = points[web.galaxies["KEPT"]], points[1 :: 2 * (count // 2000) + 1], web.bandwidth
+    kept, bandwidth = points[web.galaxies["KEPT"]], web.bandwidth
+    # Starts a bandwidth or two off the galaxies, like those of the mesh.
+    start = sample_kernel(
+        geometry, points[1 :: 2 * (count // 4000) + 1], [1.5 * bandwidth], np.random.default_rng(0)
+    )
     del web
     found = tr.find_ridges(tr.KDE(kept, bandwidth, geometry, device=device), start).points
     return figures | {"close": share_close(found, kept, bandwidth, geometry, start)}

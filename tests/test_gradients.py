@@ -1,3 +1,6 @@
+import runpy
+from pathlib import Path
+
 import pytest
 import torch
 from truth import CASES, naive_log_total, onto
@@ -154,3 +157,8 @@ class TestWebFeatures:
         torch.cat(ragged).square().sum().backward()
         for gradient in (layer.log_bandwidth.grad, *(each.grad for each in catalogues)):
             assert gradient.isfinite().all() and gradient.abs().max() > 0
+
+
+def test_the_example_recovers_its_parameter():
+    example = runpy.run_path(str(Path(__file__).parents[1] / "scripts" / "fit_by_gradient.py"))
+    assert example["main"](steps=25) == pytest.approx(example["TRUE_WIDTH"], rel=0.08)

@@ -81,3 +81,18 @@ def naive_log_total(case, points, weights, x):
 
 def share_within(distances, limit):
     return float((torch.as_tensor(distances) <= limit).double().mean())
+
+
+def patch(count, ra, dec, seed=0):
+    """Unclustered unit vectors in these ranges of degrees."""
+    return tr.mocks.voronoi_sky(count, ra, dec, clusters=0, background=1, seed=seed).points
+
+
+def assert_same_web(first, second):
+    assert first.meta == second.meta
+    for name in ("ridge", "nodes", "filaments", "curves", "galaxies", "voids", "shells"):
+        one, other = getattr(first, name), getattr(second, name)
+        assert one.colnames == other.colnames
+        for column in one.colnames:
+            assert one[column].unit == other[column].unit
+            np.testing.assert_array_equal(one[column].value, other[column].value, err_msg=f"{name} {column}")

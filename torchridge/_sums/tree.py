@@ -30,6 +30,12 @@ class Neighbours(NamedTuple):
     floor: Tensor  # (tiles,): anywhere in the tile, the total is at least exp(-floor / 2)
 
 
+class _Level(NamedTuple):
+    table: Tensor
+    nodes: int  # For each member.
+    slots: int  # The same with padding.
+
+
 class Tree:
     def __init__(self, data: Points, log_weight: Tensor, members: int, rooted: bool) -> None:
         """`rooted` adds a level of one node, which discards most copies of a periodic box cheaply."""
@@ -54,15 +60,14 @@ class Tree:
         del slabs
         is_small = float(torch.maximum(-nodes.low, nodes.high).max()) < _SINGLE_EXTENT
         dtype = torch.float32 if is_small else data.y.dtype
-        self._levels: list[Tensor] = []
+        self._levels: list[_Level] = []
         while (count := nodes.low.shape[2]) > 2 * _FAN:
-            self._levels.insert(0, _table(nodes, _FAN, dtype))
+            nodes = _pad(nodes, _FAN)
+            self._levels.insert(0, _Level(_table(nodes, _FAN, dtype), count, nodes.low.shape[2]))
             nodes = _merge(nodes, _FAN)
-            if nodes.low.shape[2] > 2 * _FAN:
-                nodes = _pad(nodes, _FAN)
-        self._levels.insert(0, _table(nodes, count, dtype))
+        self._levels.insert(0, _Level(_table(nodes, count, dtype), count, count))
         if rooted:
-            self._levels.insert(0, _table(_merge(nodes, count), 1, dtype))
+            self._levels.insert(0, _Level(_table(_merge(nodes, count), 1, dtype), 1, 1))
 
     def _leaves(self, some: slice) -> "_Nodes":
         y = torch.stack([axis[some] for axis in self.coordinates]).view(len(self.coordinates), 1, -1)
@@ -73,7 +78,7 @@ class Tree:
         self, tiles: Tiles, images: Tensor, cut: float, request: Request, budget: int
     ) -> Iterator[Neighbours]:
         """Every leaf whose weight, somewhere in the margin of a tile, can pass exp(-cut^2 / 2) of the total."""
-        most_pairs = max(1, budget // (4 * 8 * _FAN * len(self._levels[0])))
+        most_pairs = max(1, budget // (4 * 8 * _FAN * len(self._levels[0].table)))
         device, copies = tiles.centre.device, len(images)
 
         def descend(found: Neighbours, depth: int) -> Iterator[Neighbours]:
@@ -95,9 +100,9 @@ class Tree:
             )
 
 
-def _open(found: Neighbours, table: Tensor, images: Tensor, cut: float, request: Request) -> Neighbours:
+def _open(found: Neighbours, level: _Level, images: Tensor, cut: float, request: Request) -> Neighbours:
     """Replace each node by those of its children that matter. Costs are -2 log(weight x kernel)."""
-    tiles, margin = found.tiles, request.margin
+    tiles, margin, table = found.tiles, request.margin, level.table
     width, fan = tiles.centre.shape[1], table.shape[2]
     centre = tiles.centre.index_select(0, found.tile)
     if len(images) > 1:
@@ -131,6 +136,8 @@ def _open(found: Neighbours, table: Tensor, images: Tensor, cut: float, request:
     kept = (least <= limit.index_select(0, found.tile)[:, None]).nonzero()
     pair = kept[:, 0]
     node = found.leaf.index_select(0, pair) * fan + kept[:, 1]
+    if level.slots > level.nodes:  # The next level has no rows for the padding.
+        node -= node // level.slots * (level.slots - level.nodes)
     return Neighbours(tiles, found.tile.index_select(0, pair), node, found.image.index_select(0, pair), floor)
 
 
@@ -157,6 +164,8 @@ def _merge(nodes: _Nodes, fan: int) -> _Nodes:
 
 def _pad(nodes: _Nodes, multiple: int) -> _Nodes:
     spare = -nodes.low.shape[2] % multiple
+    if not spare:
+        return nodes
     fillers = [field[..., -1:].expand(-1, -1, spare) for field in nodes]
     fillers[-1] = torch.full_like(fillers[-1], ABSENT)
     return _Nodes(*(torch.cat(pair, dim=2) for pair in zip(nodes, fillers, strict=True)))

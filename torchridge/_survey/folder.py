@@ -8,7 +8,8 @@ from typing import Any
 from torchridge._errors import InputError
 from torchridge._io.atomic import PARTIAL, atomic_text, check_target, write_error
 from torchridge._io.result import check_version
-from torchridge._options import PATH_OPTIONS, ReadOptions, flag, names
+from torchridge._options import PATH_OPTIONS, ReadOptions, RecipeOptions, ShellOptions, flag, names
+from torchridge._survey.inputs import plain_options
 
 FOLDER_VERSION = 1
 # These do not change the answer, or do so only through the data, whose digests are compared.
@@ -25,9 +26,7 @@ class Folder:
 
     def claim(self, meta: dict[str, Any], overwrite: bool) -> None:
         """Make the folder this run's, or check that it is already."""
-        options = {name: value for name, value in meta["options"].items() if name not in _FREE_OPTIONS}
-        if meta["options"].get("start") == "galaxies":
-            options["start"] = "galaxies"
+        options = _deciding(meta["options"])
         manifest = {
             "format": FOLDER_VERSION,
             "digests": meta["digests"],
@@ -68,6 +67,8 @@ class Folder:
             before, data = dict(old["options"]), (old["digests"], old["rows"])
         except (ValueError, KeyError, TypeError) as error:
             raise InputError(f"{self._manifest} cannot be read ({error}); {remedy}") from error
+        # An option that came after the folder was begun had its default then.
+        before = _deciding(plain_options(RecipeOptions(), ShellOptions())) | before
         now = manifest["options"]
         changes = [
             f"{flag(name)} was {before.get(name)}, and is {now.get(name)}"
@@ -78,3 +79,11 @@ class Folder:
             raise InputError(f"{self.path} was begun with other options ({'; '.join(changes)}); {remedy}")
         if data != (manifest["digests"], manifest["rows"]):
             raise InputError(f"{self.path} was begun with other data; {remedy}")
+
+
+def _deciding(options: dict[str, Any]) -> dict[str, Any]:
+    return {
+        name: value
+        for name, value in options.items()
+        if name not in _FREE_OPTIONS or (name, value) == ("start", "galaxies")
+    }

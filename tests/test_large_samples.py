@@ -1,0 +1,83 @@
+"""The paths that only many galaxies reach: deep trees, Z-order sorting, long lists and the grid."""
+
+import numpy as np
+import pytest
+import torch
+from truth import CASES, Case, share_within
+
+import torchridge as tr
+from torchridge._sums import gridded
+from torchridge._sums.gridded import GriddedSums
+
+
+def errors(case, kde, reference, x):
+    outer = case.scale[:, None] * case.scale
+    log_error = (kde.log_density(x).cpu() - reference.log_density(x)).abs().max()
+    return float(log_error), float(
+        ((kde.hessian(x, log=True).cpu() - reference.hessian(x, log=True)) * outer).abs().max()
+    )
+
+
+@pytest.mark.parametrize("sizes", [(4500, 5000, 9000), (70_000, 3, 67_000)])
+def test_deep_trees_keep_the_members_of_a_batch_apart(sizes):
+    case = Case(tr.Euclidean(2), 0.01)
+    catalogues, x = [case.sample(size, seed=size) for size in sizes], case.sample(300, seed=1)
+    expected = case.dense(catalogues).log_density(x)
+    torch.testing.assert_close(
+        case.kde(catalogues, dtype=torch.float64).log_density(x), expected, atol=1e-8, rtol=1e-11
+    )
+
+
+@pytest.mark.parametrize("name", ["plane", "space", "box", "sphere", "cone", "torus"])
+def test_the_grid_keeps_its_error_bound(name, device, monkeypatch):
+    monkeypatch.setattr(gridded, "_NODE_COST", 0)
+    case = CASES[name]
+    points, weights = case.sample(25_000), np.random.default_rng(0).lognormal(0, 1, 25_000)
+    kde, reference = (
+        case.kde(points, weights=weights, device=device),
+        case.kde(points, weights=weights, dtype=torch.float64),
+    )
+    assert isinstance(kde._field.sums, GriddedSums) and not isinstance(reference._field.sums, GriddedSums)
+    near, far = case.sample(200, seed=1, noise=0.15), case.sample(100, seed=2, noise=2.0)
+    assert kde._field.sums.serves(kde._field.query(near, "x")[1]).double().mean() > 0.9
+    log_error, hessian_error = errors(case, kde, reference, torch.cat([near, far]))
+    assert log_error < gridded.LOG_TOLERANCE and hessian_error < gridded.HESSIAN_TOLERANCE
+    expected = tr.find_ridges(reference, near, tol=1e-6)
+    assert (
+        share_within(case.gap(tr.find_ridges(kde, near).points, expected.points)[expected.converged], 0.01)
+        >= 0.995
+    )
+
+
+def test_the_work_for_a_point_does_not_grow_with_the_density(monkeypatch):
+    case, product, pairs = Case(tr.Euclidean(2), 1.0), torch.bmm, []
+    monkeypatch.setattr(
+        torch, "bmm", lambda a, b: (pairs.append(len(a) * a.shape[1] * b.shape[2]), product(a, b))[1]
+    )
+    work = []
+    for count in (40_000, 400_000):
+        kde = case.kde(20 * np.random.default_rng(0).random((count, 2)))
+        kde.density([[10, 10]])
+        pairs.clear()
+        kde.density(case.sample(1000) * 8 + 10)
+        work.append(sum(pairs))
+    assert work[1] < 1.5 * work[0]
+
+
+def test_a_clump_among_sparse_galaxies_and_a_far_outlier():
+    rng, case = np.random.default_rng(0), Case(tr.Euclidean(2), 1.0)
+    points = np.vstack([100 + rng.random((30_000, 2)), 200 * rng.random((30_000, 2)), [[1e9, -1e9]]])
+    x = torch.tensor(np.vstack([100 + 6 * rng.standard_normal((400, 2)), points[-100:]]))
+    kde = case.kde(points)
+    assert isinstance(kde._field.sums, GriddedSums)
+    log_error, hessian_error = errors(case, kde, case.kde(points, dtype=torch.float64), x)
+    assert log_error < gridded.LOG_TOLERANCE and hessian_error < gridded.HESSIAN_TOLERANCE
+
+
+def test_replicates_have_grids_of_their_own():
+    case = CASES["plane"]
+    points, x = case.sample(20_000), case.sample(100, seed=1)
+    weights = np.random.default_rng(0).poisson(1, (3, 20_000)) * np.exp(np.outer([-3, 0, 3], points[:, 0]))
+    kde = case.kde(points, weights=weights)
+    assert isinstance(kde._field.sums, GriddedSums)
+    assert errors(case, kde, case.dense(points, weights=weights), x)[0] < gridded.LOG_TOLERANCE
