@@ -86,11 +86,7 @@ def scaling(device: str, largest: int) -> Iterator[Row]:
                 *measured(figures, f"{figures['seconds'] / times[-1]:.1f} x the row above" if times else ""),
             )
             times.append(figures["seconds"])
-        hard = {
-            "clump": "half in one clump",
-            "outlier": "a far outlier",
-            "wide": "a bandwidth as wide as the field",
-        }
+        hard = {"clump": "half in one clump", "outlier": "a far outlier", "wide": "a bandwidth as wide as the field"}
         for case, label in hard.items() if kind == "slice" else ():
             figures = isolated(cases.recipe, case, 10**5, device)
             yield (
@@ -147,9 +143,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--only", nargs="+", choices=sections, default=list(sections))
-    parser.add_argument(
-        "--largest", type=float, default=1e7, help="the most galaxies in a mock (default: 1e7)"
-    )
+    parser.add_argument("--largest", type=float, default=1e7, help="the most galaxies in a mock (default: 1e7)")
     arguments = parser.parse_args()
     # Children inherit their parent's peak memory, so the server that starts them stays small.
     multiprocessing.set_forkserver_preload([])
@@ -160,9 +154,7 @@ def main() -> None:
         print(f"\n## {name}\n")
         extra = [arguments.largest] if name == "scaling" else []
         for number, row in enumerate(sections[name](arguments.device, *extra)):
-            print(
-                "| " + " | ".join(row) + " |" + ("\n" + "| --- " * len(row) + "|") * (number == 0), flush=True
-            )
+            print("| " + " | ".join(row) + " |" + ("\n" + "| --- " * len(row) + "|") * (number == 0), flush=True)
 
 
 if __name__ == "__main__":

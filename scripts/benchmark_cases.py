@@ -56,9 +56,7 @@ def problem(name: str) -> tuple[np.ndarray, Any, tr.Geometry, np.ndarray]:
 def share_close(found: torch.Tensor, points: Any, bandwidth: Any, geometry: tr.Geometry, start: Any) -> float:
     """Of evenly picked starts that converge in float64, the share that ended within 0.01 bandwidths of there."""
     stride = max(1, len(start) // _CHECKED)
-    exact = tr.find_ridges(
-        tr.KDE(points, bandwidth, geometry, dtype=torch.float64), start[::stride], tol=1e-6
-    )
+    exact = tr.find_ridges(tr.KDE(points, bandwidth, geometry, dtype=torch.float64), start[::stride], tol=1e-6)
     chart = Chart(geometry, np.atleast_1d(bandwidth).tolist(), np.asarray(start))
     gaps = norm(chart.gap(chart.scaled(found[::stride].cpu().numpy()), chart.scaled(exact.points.numpy())))
     return float(np.mean(gaps[exact.converged.numpy()] < 0.01))
@@ -121,10 +119,7 @@ def bootstrap(published_starts: bool, device: str) -> Figures:
     figures = {"seconds": seconds, "single": single, "bare": bare, "gb": peak_gb()}
     if published_starts:
         found, expected = np.radians(web.ridge["UNCERTAINTY"].value), sdss.uncertainty[web.ridge["START"]]
-        figures |= {
-            "correlation": np.corrcoef(found, expected)[0, 1],
-            "median": np.median(found) / np.median(expected),
-        }
+        figures |= {"correlation": np.corrcoef(found, expected)[0, 1], "median": np.median(found) / np.median(expected)}
     return figures
 
 
@@ -138,23 +133,17 @@ def recipe(kind: str, count: int, device: str) -> Figures:
     points, geometry, bandwidth = mock.points.numpy(), mock.geometry, None
     if kind == "clump":
         bandwidth = tr.rule_of_thumb(points, geometry, 0.25)
-        points[::2] = unit(
-            points[1] + bandwidth / 2 * np.random.default_rng(0).uniform(-1, 1, points[::2].shape)
-        )
+        points[::2] = unit(points[1] + bandwidth / 2 * np.random.default_rng(0).uniform(-1, 1, points[::2].shape))
     elif kind == "outlier":
         points[0] = -points.mean(0) / norm(points.mean(0))
     elif kind == "wide":
         bandwidth = 1.5
     tr.find_filaments(points[:2000], geometry=geometry, device=device)  # Imports are not the recipe's cost.
-    seconds, web = timed(
-        lambda: tr.find_filaments(points, geometry=geometry, bandwidth=bandwidth, device=device)
-    )
+    seconds, web = timed(lambda: tr.find_filaments(points, geometry=geometry, bandwidth=bandwidth, device=device))
     figures = {"seconds": seconds, "gb": peak_gb(), "ridge": len(web.ridge)}
     kept, bandwidth = points[web.galaxies["KEPT"]], web.bandwidth
     # Starts a bandwidth or two off the galaxies, like those of the mesh.
-    start = sample_kernel(
-        geometry, points[1 :: 2 * (count // 4000) + 1], [1.5 * bandwidth], np.random.default_rng(0)
-    )
+    start = sample_kernel(geometry, points[1 :: 2 * (count // 4000) + 1], [1.5 * bandwidth], np.random.default_rng(0))
     del web
     found = tr.find_ridges(tr.KDE(kept, bandwidth, geometry, device=device), start).points
     return figures | {"close": share_close(found, kept, bandwidth, geometry, start)}

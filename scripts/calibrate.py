@@ -15,18 +15,13 @@ def uniform_sky(count: int, ra: tuple[float, float], dec: tuple[float, float], s
 
 def significant_share(webs: list[tr.Web]) -> str:
     lengths = np.array(
-        [
-            (each["LENGTH"][each["SIGNIFICANT"]].sum(), each["LENGTH"].sum())
-            for each in (web.filaments for web in webs)
-        ]
+        [(each["LENGTH"][each["SIGNIFICANT"]].sum(), each["LENGTH"].sum()) for each in (web.filaments for web in webs)]
     )
     return f"{lengths[:, 0].sum() / lengths[:, 1].sum():.1%}"
 
 
 def unclustered() -> None:
-    print(
-        "Significant share of the length on unclustered points: count, sky patch, the same undenoised, 3-D box"
-    )
+    print("Significant share of the length on unclustered points: count, sky patch, the same undenoised, 3-D box")
     for count in (1000, 10_000, 100_000):
         skies = [uniform_sky(count, (150, 200), (-20, 20), seed) for seed in range(3)]
         shares = [
@@ -48,16 +43,12 @@ def widths() -> None:
             filaments = tr.find_filaments(
                 np.r_[points, side * rng.random((background, dim))], box=side, bandwidth=1
             ).filaments
-            ratios.append(
-                filaments["WIDTH"][np.argmax(filaments["LENGTH"] * filaments["SIGNIFICANCE"])] / width
-            )
+            ratios.append(filaments["WIDTH"][np.argmax(filaments["LENGTH"] * filaments["SIGNIFICANCE"])] / width)
         print(dim, background, *np.round(ratios, 2))
 
 
 def voids() -> None:
-    print(
-        "\nCells over six bandwidths across that hold exactly one void, for three seeds: dimension, galaxies, cells"
-    )
+    print("\nCells over six bandwidths across that hold exactly one void, for three seeds: dimension, galaxies, cells")
     for dim, count, cells, bandwidth in (
         (2, 20_000, 60, 1.0),
         (2, 5000, 40, 1.5),
@@ -67,15 +58,8 @@ def voids() -> None:
         shares = []
         for seed in range(3):
             mock = tr.mocks.voronoi_box(count, dim, cells=cells, width=0.4 * bandwidth, seed=seed)
-            web, tree = (
-                tr.find_filaments(mock.points, box=100, bandwidth=bandwidth),
-                cKDTree(mock.cells, boxsize=100),
-            )
-            volume = (
-                np.bincount(tree.query(100 * np.random.default_rng(0).random((10**5, dim)))[1])
-                * 100**dim
-                / 10**5
-            )
+            web, tree = (tr.find_filaments(mock.points, box=100, bandwidth=bandwidth), cKDTree(mock.cells, boxsize=100))
+            volume = np.bincount(tree.query(100 * np.random.default_rng(0).random((10**5, dim)))[1]) * 100**dim / 10**5
             large = volume > (np.pi if dim == 2 else 4 * np.pi / 3) * (3 * bandwidth) ** dim
             shares.append(
                 f"{np.mean(np.bincount(tree.query(web.points('voids') % 100)[1], minlength=cells)[large] == 1):.0%}"
@@ -84,9 +68,7 @@ def voids() -> None:
 
 
 def edges() -> None:
-    print(
-        "\nA mock web cut at Dec 30: mean distance of ridge points from the uncut sample's ridge and from the truth,"
-    )
+    print("\nA mock web cut at Dec 30: mean distance of ridge points from the uncut sample's ridge and from the truth,")
     print("in bandwidths, 0 to 1, 1 to 2 and over 4 bandwidths from the edge, over 5 seeds")
     options, found = (
         {"geometry": "sphere", "bandwidth": "1deg", "graph": False, "nodes": False},
@@ -100,9 +82,7 @@ def edges() -> None:
         )
         for divided, rows in found.items():
             web = tr.find_filaments(
-                cut,
-                randoms=uniform_sky(400_000, (0, 360), (30, 50), seed + 99) if divided else None,
-                **options,
+                cut, randoms=uniform_sky(400_000, (0, 360), (30, 50), seed + 99) if divided else None, **options
             )
             errors = [
                 torch.rad2deg(metrics.distance_to_ridge(web.points(), target, mock.geometry))

@@ -14,9 +14,7 @@ TRUE_WIDTH = 0.06
 def simulate(width: torch.Tensor, generator: torch.Generator) -> torch.Tensor:
     """A batch of catalogues scattered about a wave, differentiable in the scatter's width."""
     along = 6 * torch.rand(4, 500, generator=generator)
-    return torch.stack([along, 0.5 * along.sin()], dim=-1) + width * torch.randn(
-        4, 500, 2, generator=generator
-    )
+    return torch.stack([along, 0.5 * along.sin()], dim=-1) + width * torch.randn(4, 500, 2, generator=generator)
 
 
 def main(steps: int = 40) -> float:

@@ -23,9 +23,7 @@ def flat_ridge(points: Any) -> np.ndarray:
     """With (RA, Dec) taken as a plane, RA running from -180 to 180."""
     ra, dec = sky_angles(np.asarray(points))
     angles = np.column_stack([(ra + 180) % 360 - 180, dec])
-    return unit_vectors(
-        *tr.find_ridges(tr.KDE(angles, tr.rule_of_thumb(angles, scale=1.25)), angles).points.numpy().T
-    )
+    return unit_vectors(*tr.find_ridges(tr.KDE(angles, tr.rule_of_thumb(angles, scale=1.25)), angles).points.numpy().T)
 
 
 def error_against_declination() -> None:
@@ -60,22 +58,16 @@ def rotation_invariance() -> None:
     for dtype in (torch.float64, torch.float32):
         ends = [
             tr.find_ridges(
-                tr.KDE(sdss.points[sdss.kept] @ turn.T, sdss.bandwidth, SPHERE, dtype=dtype),
-                sdss.start @ turn.T,
+                tr.KDE(sdss.points[sdss.kept] @ turn.T, sdss.bandwidth, SPHERE, dtype=dtype), sdss.start @ turn.T
             ).points.numpy()
             @ turn
             for turn in (np.eye(3), rotation)
         ]
-        print(
-            dtype,
-            *(f"{value:.1e}" for value in np.degrees(np.quantile(SPHERE.distance(*ends), [0.5, 0.995]))),
-        )
+        print(dtype, *(f"{value:.1e}" for value in np.degrees(np.quantile(SPHERE.distance(*ends), [0.5, 0.995]))))
 
 
 def two_bootstraps() -> None:
-    print(
-        "\nThe two bootstraps, 100 replicates: correlation, and the ratio of medians (smoothed over nonparametric)"
-    )
+    print("\nThe two bootstraps, 100 replicates: correlation, and the ratio of medians (smoothed over nonparametric)")
     for name, cut in (("sdss_z005.txt", None), ("sdss_dr7_volume_limited.fits", (0.06, 0.065))):
         plain, smooth = (
             tr.find_filaments(data_path(name), z_range=cut, bootstrap=100, bootstrap_kind=kind, **BARE).ridge[
@@ -87,12 +79,8 @@ def two_bootstraps() -> None:
 
 
 def coverage_against_sample_size() -> None:
-    print(
-        "\nSubsamples of a Voronoi mock against the ridge of all 100,000, at one bandwidth, over 3 repeats:"
-    )
-    print(
-        "size; true and false positives within half a bandwidth; 1 and 2 sigma bands, nonparametric then smoothed"
-    )
+    print("\nSubsamples of a Voronoi mock against the ridge of all 100,000, at one bandwidth, over 3 repeats:")
+    print("size; true and false positives within half a bandwidth; 1 and 2 sigma bands, nonparametric then smoothed")
     mock = tr.mocks.voronoi_box(100_000, dim=2, cells=12, width=2.5, background=0.3)
     options = {"box": 100, "bandwidth": 3, **BARE}
     truth = tr.find_filaments(mock.points, box=100, bandwidth=3).points("curves")
@@ -121,9 +109,7 @@ def coverage_against_sample_size() -> None:
 
 
 def redshift_distortions() -> None:
-    print(
-        "\nOur Voronoi cone with and without peculiar velocities, in Mpc: the mean and 90% distance from the"
-    )
+    print("\nOur Voronoi cone with and without peculiar velocities, in Mpc: the mean and 90% distance from the")
     print("distorted curves to the undistorted ones, and the mean distance of each to the truth")
     mocks, distances = [tr.mocks.voronoi_cone(velocities=scale) for scale in (0, 1)], Distances("Planck18")
     truth = mocks[0].truth[:, :3].numpy() * distances.comoving(mocks[0].truth[:, 3:].numpy())
@@ -141,9 +127,7 @@ def redshift_distortions() -> None:
             )
         shift = metrics.distance_to_ridge(curves[1], curves[0])
         errors = [metrics.distance_to_ridge(each, truth).mean() for each in curves]
-        print(
-            geometry, bandwidth, *(f"{value:.2f}" for value in (shift.mean(), shift.quantile(0.9), *errors))
-        )
+        print(geometry, bandwidth, *(f"{value:.2f}" for value in (shift.mean(), shift.quantile(0.9), *errors)))
 
 
 if __name__ == "__main__":

@@ -10,12 +10,7 @@ from hypothesis import HealthCheck, settings
 from torchridge._geometry.sky import unit_vectors
 
 settings.register_profile(
-    "quick",
-    max_examples=20,
-    deadline=None,
-    derandomize=True,
-    database=None,
-    suppress_health_check=list(HealthCheck),
+    "quick", max_examples=20, deadline=None, derandomize=True, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("quick")
 
@@ -26,9 +21,7 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # Workers that each spin on every core 
 
 def pytest_addoption(parser):
     default = "cuda" if torch.cuda.is_available() else None
-    parser.addoption(
-        "--device", default=default, help="a device to test besides the CPU (default: cuda, if present)"
-    )
+    parser.addoption("--device", default=default, help="a device to test besides the CPU (default: cuda, if present)")
 
 
 @pytest.fixture(params=["cpu", "accelerator"])
@@ -51,7 +44,5 @@ def sdss(shared):
     """The SDSS slice and its published results."""
     path = shared / "data" / "sdss_z005.txt"
     table = np.loadtxt(path, skiprows=1)
-    published = {
-        key: value[()] for key, value in np.load(shared / "data" / "sdss_z005_published.npz").items()
-    }
+    published = {key: value[()] for key, value in np.load(shared / "data" / "sdss_z005_published.npz").items()}
     return SimpleNamespace(path=path, angles=table[:, :2], points=unit_vectors(*table[:, :2].T), **published)

@@ -8,9 +8,7 @@ from torchridge._geometry.sky import unit_vectors
 
 def test_published_bandwidths(sdss):
     assert tr.rule_of_thumb(sdss.points, tr.Sphere(), scale=0.25) == pytest.approx(sdss.bandwidth, rel=1e-10)
-    assert tr.rule_of_thumb(sdss.angles, tr.Euclidean(2), scale=0.6) == pytest.approx(
-        sdss.flat_bandwidth, rel=1e-10
-    )
+    assert tr.rule_of_thumb(sdss.angles, tr.Euclidean(2), scale=0.6) == pytest.approx(sdss.flat_bandwidth, rel=1e-10)
 
 
 @pytest.mark.parametrize("concentration", [2, 10, 100])
@@ -18,9 +16,7 @@ def test_the_sphere_rule_is_equation_14(concentration):
     points = stats.vonmises_fisher([0, 0, 1], concentration).rvs(500, random_state=0)
     r = np.linalg.norm(points.mean(0))
     k = r * (3 - r**2) / (1 - r**2)
-    expected = (
-        8 * np.sinh(k) ** 2 / (k * ((1 + 4 * k**2) * np.sinh(2 * k) - 2 * k * np.cosh(2 * k)) * 500)
-    ) ** (1 / 6)
+    expected = (8 * np.sinh(k) ** 2 / (k * ((1 + 4 * k**2) * np.sinh(2 * k) - 2 * k * np.cosh(2 * k)) * 500)) ** (1 / 6)
     assert tr.rule_of_thumb(points, tr.Sphere()) == pytest.approx(expected, rel=1e-10)
 
 

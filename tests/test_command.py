@@ -30,20 +30,7 @@ def folder(tmp_path, monkeypatch):
 def test_find_then_plot_export_and_query(capsys):
     Path("a.toml").write_text('bandwidth = "3deg"\nbootstrap = 2\n')
     assert (
-        main(
-            [
-                "find",
-                "a.csv",
-                "-o",
-                "web.fits",
-                "--plot",
-                "web.png",
-                "--config",
-                "a.toml",
-                "--dec-range",
-                "-80,80",
-            ]
-        )
+        main(["find", "a.csv", "-o", "web.fits", "--plot", "web.png", "--config", "a.toml", "--dec-range", "-80,80"])
         == 0
     )
     output = capsys.readouterr()
@@ -67,18 +54,13 @@ def test_find_then_plot_export_and_query(capsys):
 def test_inspect(capsys):
     assert main(["inspect", "a.csv"]) == 0
     assert re.search(
-        r"400 usable rows of 401.*column 'ra' in deg.*icrs.*missing position",
-        capsys.readouterr().out,
-        re.DOTALL,
+        r"400 usable rows of 401.*column 'ra' in deg.*icrs.*missing position", capsys.readouterr().out, re.DOTALL
     )
 
 
 def test_demo(capsys):
     assert main(["demo"]) == 0
-    assert "truth" in capsys.readouterr().out and sorted(os.listdir("torchridge-demo")) == [
-        "web.fits",
-        "web.png",
-    ]
+    assert "truth" in capsys.readouterr().out and sorted(os.listdir("torchridge-demo")) == ["web.fits", "web.png"]
 
 
 def test_selftest(capsys, device):
@@ -144,22 +126,15 @@ def test_the_wheel_works_outside_the_checkout(folder):
         capture_output=True,
     )
     zipfile.ZipFile(next(folder.glob("*.whl"))).extractall("site")
-    code = (
-        "import torchridge; assert 'site' in torchridge.__path__[0]; import torchridge.__main__ as m; m.run()"
-    )
+    code = "import torchridge; assert 'site' in torchridge.__path__[0]; import torchridge.__main__ as m; m.run()"
     subprocess.run(
-        [sys.executable, "-c", code, "find", "a.csv", "-q"],
-        check=True,
-        env=os.environ | {"PYTHONPATH": "site"},
+        [sys.executable, "-c", code, "find", "a.csv", "-q"], check=True, env=os.environ | {"PYTHONPATH": "site"}
     )
     assert Path("site/torchridge/py.typed").exists() and len(tr.read_web("web.fits").ridge) > 0
 
 
 def test_the_tutorial_runs(capsys):
-    blocks, scope = (
-        re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "tutorial.md").read_text(), re.DOTALL),
-        {},
-    )
+    blocks, scope = (re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "tutorial.md").read_text(), re.DOTALL), {})
     exec("\n".join(blocks), scope)
     assert scope["profile"]["MEAN"][0] > scope["profile"]["MEAN"][-1] + 5 * scope["profile"]["ERROR"][-1]
 

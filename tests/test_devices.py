@@ -64,10 +64,9 @@ def test_the_bootstrap_runs_on_a_second_device(lazy):
 class Counting(TorchFunctionMode):
     """Counts the calls that make a CUDA stream wait: reading values, shapes that depend on them, and uploads."""
 
-    WAITS = frozenset(
-        "item tolist numpy cpu nonzero unique unique_consecutive masked_select bincount repeat_interleave equal linalg_eigh "
-        "__bool__ __int__ __float__ __index__ tensor as_tensor new_tensor".split()
-    )
+    READS = ("item", "tolist", "numpy", "cpu", "equal", "linalg_eigh", "__bool__", "__int__", "__float__", "__index__")
+    SHAPES = ("nonzero", "unique", "unique_consecutive", "masked_select", "bincount", "repeat_interleave")
+    WAITS = (*READS, *SHAPES, "tensor", "as_tensor", "new_tensor")
 
     def __init__(self):
         super().__init__()
@@ -103,9 +102,6 @@ def test_steps_do_not_synchronise(name, as_accelerator, monkeypatch):
     monkeypatch.setattr(iterate.StepRule, "step", lambda *arguments: (steps.append(1), step(*arguments))[1])
     with Counting() as whole:
         tr.find_ridges(kde, start)
-    print(
-        whole.waits, len(steps), {name: count for name, count in whole.calls.items() if name in whole.WAITS}
-    )
     assert whole.waits <= len(steps) / 3
 
 
@@ -114,9 +110,7 @@ def test_long_rounds_give_the_same_ridges(name, as_accelerator):
     case = CASES[name]
     points, start = case.sample(400), case.sample(400, seed=1, noise=0.3)
     expected = tr.find_ridges(case.kde(points, dtype=torch.float64), start)
-    assert (
-        share_within(case.gap(tr.find_ridges(case.kde(points), start).points, expected.points), 0.01) >= 0.995
-    )
+    assert share_within(case.gap(tr.find_ridges(case.kde(points), start).points, expected.points), 0.01) >= 0.995
 
 
 @pytest.mark.parametrize("limit", [2**18, 2**16])

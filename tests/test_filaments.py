@@ -40,26 +40,21 @@ def test_paths_use_each_edge_once_and_stop_at_junctions(edges):
     assert sorted(map(tuple, np.sort(edges_of(paths), axis=1).tolist())) == sorted(edges)
     degree = np.bincount(np.ravel(list(edges)))
     assert all(
-        (degree[path[1:-1]] == 2).all() and (path[0] == path[-1] or 2 not in degree[path[[0, -1]]])
-        for path in paths
+        (degree[path[1:-1]] == 2).all() and (path[0] == path[-1] or 2 not in degree[path[[0, -1]]]) for path in paths
     )
 
 
 @pytest.mark.parametrize("centre", [(0, 90), (0, 0), (120, -40)])
 def test_a_noisy_circle_is_one_loop(centre):
     (loop,) = significant(
-        tr.find_filaments(
-            tr.mocks.circle(centre=centre, seed=centre[0]).points, geometry="sphere", bandwidth="4deg"
-        )
+        tr.find_filaments(tr.mocks.circle(centre=centre, seed=centre[0]).points, geometry="sphere", bandwidth="4deg")
     )
     assert loop["CLOSED"] and loop["LENGTH"] == pytest.approx(180, rel=0.03)
 
 
 def test_curvature_and_direction_in_closed_form():
     angle = np.linspace(0, 2 * np.pi, 600, endpoint=False)
-    (ring,) = tr.find_filaments(
-        20 * np.c_[np.cos(angle), np.sin(angle)], bandwidth=1, denoise="none"
-    ).filaments
+    (ring,) = tr.find_filaments(20 * np.c_[np.cos(angle), np.sin(angle)], bandwidth=1, denoise="none").filaments
     assert ring["CURVATURE"] == pytest.approx(1 / 20, rel=0.01) and ring["LENGTH"] == pytest.approx(
         40 * np.pi, rel=0.01
     )
@@ -68,9 +63,7 @@ def test_curvature_and_direction_in_closed_form():
     (line,) = tr.find_filaments(
         catalog, bandwidth="1deg", denoise="none", cosmology="FlatLambdaCDM(H0=100, Om0=1)"
     ).filaments
-    assert line["POSITION_ANGLE"] == pytest.approx(30, abs=0.3) and line["LENGTH"] == pytest.approx(
-        20, rel=0.03
-    )
+    assert line["POSITION_ANGLE"] == pytest.approx(30, abs=0.3) and line["LENGTH"] == pytest.approx(20, rel=0.03)
     assert line["LENGTH_MPC"] == pytest.approx(np.radians(line["LENGTH"]) * 2 * 2997.92458 * (1 - 1.05**-0.5))
 
 
@@ -90,9 +83,7 @@ def test_a_filament_across_a_periodic_boundary_is_one(dim):
 def test_widths(dim, background, width):
     rng, side = np.random.default_rng(0), np.array([30, 24, 24][:dim])
     points = np.c_[rng.uniform(0, 30, 12_000), rng.normal(12, width, (12_000, dim - 1))]
-    web = tr.find_filaments(
-        np.r_[points, side * rng.random((background, dim))], box=side, bandwidth=1, denoise="none"
-    )
+    web = tr.find_filaments(np.r_[points, side * rng.random((background, dim))], box=side, bandwidth=1, denoise="none")
     strong = significant(web)
     assert np.average(strong["WIDTH"], weights=strong["LENGTH"]) == pytest.approx(width, rel=0.15)
 
@@ -120,14 +111,12 @@ def test_the_demo_web_is_recovered(mock, web):
 def test_curves_are_even_on_the_ridge_and_end_at_their_nodes(mock, web):
     points, curves = web.points("curves"), web.curves
     steps = (points[1:] - points[:-1]).norm(dim=1)[np.diff(curves["FILAMENT"]) == 0] / web.bandwidth
-    assert 0.2 < steps.quantile(0.01) and steps.quantile(0.99) < 0.3
+    assert steps.quantile(0.01) > 0.2 and steps.quantile(0.99) < 0.3
     kde, on_ridge = (
         tr.KDE(mock.points[web.galaxies["KEPT"].tolist()], web.bandwidth, mock.geometry),
         points[(~curves["BRIDGE"]).tolist()],
     )
-    assert ((tr.find_ridges(kde, on_ridge).points - on_ridge).norm(dim=1) / web.bandwidth).quantile(
-        0.99
-    ) < 0.02
+    assert ((tr.find_ridges(kde, on_ridge).points - on_ridge).norm(dim=1) / web.bandwidth).quantile(0.99) < 0.02
     assert curves["BRIDGE"].mean() < 0.15
     for filament in web.filaments:
         own = points[(curves["FILAMENT"] == filament["FILAMENT"]).tolist()]
@@ -141,12 +130,8 @@ def test_curves_are_even_on_the_ridge_and_end_at_their_nodes(mock, web):
 def test_galaxies_know_their_distance_to_the_curve_itself(mock, web):
     curves = web.curves[web.curves["SIGNIFICANT"]]
     points, joined = unit_vectors(curves["RA"].value, curves["DEC"].value), np.diff(curves["FILAMENT"]) == 0
-    fine = (
-        points[:-1][joined] + np.linspace(0, 1, 50)[:, None, None] * np.diff(points, axis=0)[joined]
-    ).reshape(-1, 3)
-    expected = metrics.distance_to_ridge(
-        mock.points, fine / np.linalg.norm(fine, axis=1, keepdims=True), mock.geometry
-    )
+    fine = (points[:-1][joined] + np.linspace(0, 1, 50)[:, None, None] * np.diff(points, axis=0)[joined]).reshape(-1, 3)
+    expected = metrics.distance_to_ridge(mock.points, fine / np.linalg.norm(fine, axis=1, keepdims=True), mock.geometry)
     np.testing.assert_allclose(web.galaxies["DISTANCE"], torch.rad2deg(expected), atol=0.004)
     expected = metrics.distance_to_ridge(mock.points, web.points("nodes"), mock.geometry)
     np.testing.assert_allclose(web.galaxies["NODE_DISTANCE"], torch.rad2deg(expected), atol=1e-9)
@@ -169,9 +154,7 @@ def test_a_stacked_profile(web):
 def test_cells_of_a_box_are_found_as_one_void_each(dim, count, cells, bandwidth):
     mock = tr.mocks.voronoi_box(count, dim, cells=cells, width=0.4 * bandwidth, seed=3)
     web, tree = tr.find_filaments(mock.points, box=100, bandwidth=bandwidth), cKDTree(mock.cells, boxsize=100)
-    volume = (
-        np.bincount(tree.query(100 * np.random.default_rng(0).random((10**5, dim)))[1]) * 100**dim / 10**5
-    )
+    volume = np.bincount(tree.query(100 * np.random.default_rng(0).random((10**5, dim)))[1]) * 100**dim / 10**5
     radius = (volume / (np.pi if dim == 2 else 4 * np.pi / 3)) ** (1 / dim)
     cell = tree.query(web.points("voids") % 100)[1]
     assert np.mean(np.bincount(cell, minlength=cells)[radius > 3 * bandwidth] == 1) >= 0.8
@@ -183,9 +166,7 @@ def test_cells_on_the_sky_are_found_as_one_void_each(mock, web):
     tree = cKDTree(mock.cells)
     inner = tree.query(patch(10**5, (130, 230), (0, 60)))[1]
     area = np.bincount(inner, minlength=len(mock.cells)) * np.radians(100) * np.sin(np.radians(60)) / 10**5
-    found = np.bincount(
-        tree.query(web.points("voids")[(~web.voids["EDGE"]).tolist()])[1], minlength=len(area)
-    )
+    found = np.bincount(tree.query(web.points("voids")[(~web.voids["EDGE"]).tolist()])[1], minlength=len(area))
     near_edge = np.isin(
         np.arange(len(area)),
         tree.query(

@@ -32,9 +32,7 @@ def test_contract(case):
 
 @pytest.mark.parametrize("angle", [1e-10, 1e-4, 1.0, np.pi - 1e-7])
 def test_angles_keep_their_digits(angle):
-    assert float(tr.Sphere().distance([1, 0, 0], [np.cos(angle), np.sin(angle), 0])) == pytest.approx(
-        angle, rel=1e-12
-    )
+    assert float(tr.Sphere().distance([1, 0, 0], [np.cos(angle), np.sin(angle), 0])) == pytest.approx(angle, rel=1e-12)
 
 
 @given(st.floats(0, 359.9), st.floats(-90, 90))
@@ -57,11 +55,7 @@ def test_kernel_samples_follow_the_von_mises_fisher_law(dim, bandwidth):
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3, 4])
-@given(
-    seed=st.integers(0, 10**6),
-    gap=st.sampled_from([0, 1e-12, 1e-6, 1]),
-    size=st.sampled_from([0, 1e-8, 1, 1e8]),
-)
+@given(seed=st.integers(0, 10**6), gap=st.sampled_from([0, 1e-12, 1e-6, 1]), size=st.sampled_from([0, 1e-8, 1, 1e8]))
 def test_closed_forms_agree_with_eigh(dim, seed, gap, size):
     rng = np.random.default_rng(seed)
     spectrum = size * (rng.integers(-1, 2, (200, dim)) + gap * rng.standard_normal((200, dim)))
@@ -89,8 +83,7 @@ def test_unique_rows_survives_huge_ranges():
 
 
 @pytest.mark.parametrize(
-    "build",
-    [lambda: tr.Sphere(0), lambda: tr.Euclidean(2.5), lambda: tr.Euclidean(2, box=-1), lambda: tr.Product(3)],
+    "build", [lambda: tr.Sphere(0), lambda: tr.Euclidean(2.5), lambda: tr.Euclidean(2, box=-1), lambda: tr.Product(3)]
 )
 def test_bad_geometries_are_refused(build):
     with pytest.raises(tr.InputError):

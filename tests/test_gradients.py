@@ -12,9 +12,7 @@ MAIN = pytest.mark.parametrize("name", ["plane", "space", "box", "sphere", "cone
 
 def leaves(case, count):
     widths = torch.tensor(case.bandwidth, dtype=torch.float64)
-    return [
-        part.requires_grad_() for part in (case.sample(count), torch.linspace(0.5, 2, count).double(), widths)
-    ]
+    return [part.requires_grad_() for part in (case.sample(count), torch.linspace(0.5, 2, count).double(), widths)]
 
 
 def estimate(case, points, weights, widths, dtype=torch.float64):
@@ -61,19 +59,13 @@ def test_a_weight_of_zero_has_its_gradient():
     case = CASES["plane"]
     points, x = case.sample(20), case.sample(5, seed=1)
     weights = (torch.arange(20) % 3).double().requires_grad_()
-    (ours,) = torch.autograd.grad(
-        case.kde(points, weights=weights, dtype=torch.float64).log_density(x).sum(), weights
-    )
+    (ours,) = torch.autograd.grad(case.kde(points, weights=weights, dtype=torch.float64).log_density(x).sum(), weights)
     kernel = torch.exp(-torch.cdist(x, points).square() / (2 * case.bandwidth**2))
-    torch.testing.assert_close(
-        ours, torch.autograd.grad((kernel @ weights / weights.sum()).log().sum(), weights)[0]
-    )
+    torch.testing.assert_close(ours, torch.autograd.grad((kernel @ weights / weights.sum()).log().sum(), weights)[0])
 
 
 @MAIN
-@pytest.mark.parametrize(
-    "options", [{}, {"metric": "bandwidth"}, {"log_density": False}, {"modes": True}], ids=str
-)
+@pytest.mark.parametrize("options", [{}, {"metric": "bandwidth"}, {"log_density": False}, {"modes": True}], ids=str)
 def test_implicit_gradients_match_finite_differences(name, options):
     case = CASES[name]
 

@@ -32,9 +32,7 @@ def test_derivatives_agree_with_autograd_of_the_definition(case, log):
     for point, gradient, hessian in zip(x, kde.gradient(x, log=log), kde.hessian(x, log=log), strict=True):
         tangent = torch.autograd.functional.jacobian(lambda p: onto(case.geometry, p), point)
         torch.testing.assert_close(gradient, torch.autograd.functional.jacobian(function, point))
-        torch.testing.assert_close(
-            hessian, tangent @ torch.autograd.functional.hessian(function, point) @ tangent
-        )
+        torch.testing.assert_close(hessian, tangent @ torch.autograd.functional.hessian(function, point) @ tangent)
 
 
 def _circle(count):
@@ -56,9 +54,7 @@ def _sphere(dim, count=28):
         return _circle(2 * count)
     node, weight = np.polynomial.legendre.leggauss(count)
     angle = (node + 1) * np.pi / 2
-    x, volume = _times(
-        (angle[:, None], weight * np.pi / 2 * np.sin(angle) ** (dim - 1)), _sphere(dim - 1, count)
-    )
+    x, volume = _times((angle[:, None], weight * np.pi / 2 * np.sin(angle) ** (dim - 1)), _sphere(dim - 1, count))
     return np.hstack([np.cos(x[:, :1]), np.sin(x[:, :1]) * x[:, 1:]]), volume
 
 
@@ -103,12 +99,8 @@ def test_tiles_agree_with_the_dense_sums(case, dtype, tolerance, device):
     kde = case.kde(points, weights=weights, dtype=dtype, device=device)
     outer = case.scale[:, None] * case.scale
     assert (kde.log_density(x).cpu() - reference.log_density(x)).abs().max() < tolerance
-    assert (
-        (kde.gradient(x, log=True).cpu() - reference.gradient(x, log=True)) * case.scale
-    ).abs().max() < tolerance
-    assert (
-        (kde.hessian(x, log=True).cpu() - reference.hessian(x, log=True)) * outer
-    ).abs().max() < 3 * tolerance
+    assert ((kde.gradient(x, log=True).cpu() - reference.gradient(x, log=True)) * case.scale).abs().max() < tolerance
+    assert ((kde.hessian(x, log=True).cpu() - reference.hessian(x, log=True)) * outer).abs().max() < 3 * tolerance
 
 
 @given(

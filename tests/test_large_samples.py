@@ -43,17 +43,12 @@ def test_the_grid_keeps_its_error_bound(name, device, monkeypatch):
     log_error, hessian_error = errors(case, kde, reference, torch.cat([near, far]))
     assert log_error < gridded.LOG_TOLERANCE and hessian_error < gridded.HESSIAN_TOLERANCE
     expected = tr.find_ridges(reference, near, tol=1e-6)
-    assert (
-        share_within(case.gap(tr.find_ridges(kde, near).points, expected.points)[expected.converged], 0.01)
-        >= 0.995
-    )
+    assert share_within(case.gap(tr.find_ridges(kde, near).points, expected.points)[expected.converged], 0.01) >= 0.995
 
 
 def test_the_work_for_a_point_does_not_grow_with_the_density(monkeypatch):
     case, product, pairs = Case(tr.Euclidean(2), 1.0), torch.bmm, []
-    monkeypatch.setattr(
-        torch, "bmm", lambda a, b: (pairs.append(len(a) * a.shape[1] * b.shape[2]), product(a, b))[1]
-    )
+    monkeypatch.setattr(torch, "bmm", lambda a, b: (pairs.append(len(a) * a.shape[1] * b.shape[2]), product(a, b))[1])
     work = []
     for count in (40_000, 400_000):
         kde = case.kde(20 * np.random.default_rng(0).random((count, 2)))
@@ -81,3 +76,12 @@ def test_replicates_have_grids_of_their_own():
     kde = case.kde(points, weights=weights)
     assert isinstance(kde._field.sums, GriddedSums)
     assert errors(case, kde, case.dense(points, weights=weights), x)[0] < gridded.LOG_TOLERANCE
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_many_light_leaves_of_a_clump_are_not_cut_away(dim):
+    rng, case = np.random.default_rng(0), Case(tr.Euclidean(dim), 1.0)
+    x = torch.linspace(3, 9, 60, dtype=torch.float64)[:, None] * torch.ones(dim) / dim**0.5
+    points = np.vstack([0.3 * rng.standard_normal((15_000, dim)), x])
+    log_error, hessian_error = errors(case, case.kde(points), case.dense(points), x)
+    assert log_error < 1e-5 and hessian_error < 3e-4

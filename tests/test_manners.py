@@ -20,13 +20,7 @@ def work(seed=0, track=False):
     kde = CASE.kde(points)
     ridges = tr.find_ridges(kde, points[:250])
     features = tr.nn.WebFeatures(CASE.bandwidth, CASE.geometry)(points)
-    return [
-        ridges.points,
-        ridges.eigenvalues,
-        kde.hessian(points),
-        tr.find_modes(kde, points[:20]).modes,
-        features,
-    ]
+    return [ridges.points, ridges.eigenvalues, kde.hessian(points), tr.find_modes(kde, points[:20]).modes, features]
 
 
 def recipe():
@@ -112,9 +106,7 @@ def test_objects_pickle():
     points = CASE.sample(50)
     kde, layer, web = CASE.kde(points), tr.nn.WebFeatures(0.2, tr.Sphere(), learn_bandwidth=True), recipe()
     ridges, catalog = tr.find_ridges(kde, points), tr.read_catalog({"ra": [50.0], "dec": [3.0]})
-    copies = pickle.loads(
-        pickle.dumps((kde, layer, web, ridges, catalog, tr.SurveyError({1: ValueError("x")}, 2)))
-    )
+    copies = pickle.loads(pickle.dumps((kde, layer, web, ridges, catalog, tr.SurveyError({1: ValueError("x")}, 2))))
     assert_same(
         [copies[0].density(points), copies[1](points), copies[3].points],
         [kde.density(points), layer(points), ridges.points],
@@ -135,10 +127,7 @@ def test_objects_pickle():
 )
 def test_heavy_libraries_load_only_when_needed(code, absent):
     output = subprocess.run(
-        [sys.executable, "-c", f"{code}; import sys; print(*sys.modules)"],
-        capture_output=True,
-        text=True,
-        check=True,
+        [sys.executable, "-c", f"{code}; import sys; print(*sys.modules)"], capture_output=True, text=True, check=True
     )
     assert "torchridge" in output.stdout.split() and not absent & set(output.stdout.split())
 

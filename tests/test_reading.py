@@ -55,9 +55,7 @@ def test_the_sample_catalogues(shared):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", tr.DroppedRowsWarning)
             catalog = tr.read_catalog(path)
-        assert any("dropped 4 rows" in str(each.message) for each in caught) == (
-            path.stem == "missing_values"
-        )
+        assert any("dropped 4 rows" in str(each.message) for each in caught) == (path.stem == "missing_values")
         np.testing.assert_allclose(np.c_[catalog.ra, catalog.dec], clean[:, :2], atol=1e-5, rtol=0)
         np.testing.assert_allclose(catalog.redshift, clean[:, 2], atol=1e-6, rtol=0)
 
@@ -79,15 +77,11 @@ def test_the_sample_catalogues(shared):
     comma=st.booleans(),
     tail=st.sampled_from(["", "\n\n", "(12 rows)\n"]),
 )
-def test_text_in_any_ordinary_form(
-    tmp_path_factory, separator, encoding, newline, title, header, comment, comma, tail
-):
+def test_text_in_any_ordinary_form(tmp_path_factory, separator, encoding, newline, title, header, comment, comma, tail):
     body = lines(separator).replace(".", "," if comma and "," not in separator else ".")
     path = tmp_path_factory.mktemp("text") / "catalog"
     path.write_bytes(
-        (title + comment + separator.join(header) + "\n" + body + tail)
-        .replace("\n", newline)
-        .encode(encoding)
+        (title + comment + separator.join(header) + "\n" + body + tail).replace("\n", newline).encode(encoding)
     )
     assert_right(tr.read_catalog(path))
 
@@ -100,8 +94,7 @@ SEXAGESIMAL = (
 TEXTS = {
     "sexagesimal": "RA;Dec;z\n" + lines(";", SEXAGESIMAL),
     "spaced sexagesimal": "RA\tDec\tz\n" + lines("\t", SEXAGESIMAL).replace(":", " "),
-    "lettered": "ra dec z\n"
-    + lines(" ", (SKY.ra.to_string("hour", precision=4), SKY.dec.to_string(precision=3), Z)),
+    "lettered": "ra dec z\n" + lines(" ", (SKY.ra.to_string("hour", precision=4), SKY.dec.to_string(precision=3), Z)),
     "galactic": "# GLON[deg] GLAT[deg] cz[km/s]\n"
     + lines(" ", (SKY.galactic.l.deg, SKY.galactic.b.deg, Z * 299792.458)),
     "B1950": "RAB1950,DEB1950,z\n" + lines(",", (SKY.fk4.ra.deg, SKY.fk4.dec.deg, Z)),
@@ -110,8 +103,7 @@ TEXTS = {
     "hours": "RA [h],Dec [deg],v (m/s)\n" + lines(",", (RA / 15, DEC, Z * 299792458)),
     "magnitude z": "ra,dec,i,z,redshift\n" + lines(",", (RA, DEC, Z + 17, Z + 16, Z)),
     "unit vectors too": "cx,cy,cz,ra,dec,z\n" + lines(",", (*SKY.cartesian.xyz.value, RA, DEC, Z)),
-    "sextractor": "#  1 ALPHA_J2000 Right ascension [deg]\n#  2 DELTA_J2000 Declination [deg]\n#  3 Z\n"
-    + lines(" "),
+    "sextractor": "#  1 ALPHA_J2000 Right ascension [deg]\n#  2 DELTA_J2000 Declination [deg]\n#  3 Z\n" + lines(" "),
     "joined files": "ra,dec,z\n" + lines().replace("\n", "\nra,dec,z\n,,\n", 1),
     "quoted names": "name,ra,dec,z\n" + lines(",", (['"a, b\nc"'] * 12, RA, DEC, Z)),
     "index column": TABLE.to_pandas().to_csv(),
@@ -220,17 +212,9 @@ def test_boxes(read, tmp_path):
     [
         ("ra,RAJ2000,dec,z\n" + lines(",", (RA, RA + 1, DEC, Z)), "--ra", {"ra": "ra"}),
         ("ra,dec,z_spec,z_phot\n" + lines(",", (RA, DEC, Z, Z + 0.1)), "--redshift", {"redshift": "Z_SPEC"}),
-        (
-            "ra,dec,z\n" + lines(",", (np.radians(RA), np.radians(DEC), Z)),
-            "--angle-unit",
-            {"angle_unit": "rad"},
-        ),
+        ("ra,dec,z\n" + lines(",", (np.radians(RA), np.radians(DEC), Z)), "--angle-unit", {"angle_unit": "rad"}),
         ("ra,dec,z\n" + lines(",", (RA / 15, DEC, Z)), "--angle-unit", {"angle_unit": "hour"}),
-        (
-            "lon,lat,z\n" + lines(",", (SKY.galactic.l.deg, SKY.galactic.b.deg, Z)),
-            "--frame",
-            {"frame": "galactic"},
-        ),
+        ("lon,lat,z\n" + lines(",", (SKY.galactic.l.deg, SKY.galactic.b.deg, Z)), "--frame", {"frame": "galactic"}),
         (lines(), "--ra", {"ra": 1, "dec": 2, "redshift": 3}),
         ("ra,dec,z\n" + lines(",", (DEC, RA, Z)), "swapped", {"ra": "dec", "dec": "ra"}),
         ("ra,dec,z\n" + lines(",", (RA, DEC, Z * 299792.458)), "--velocity", {"velocity": "z"}),
@@ -244,9 +228,7 @@ def test_doubts_name_the_option_that_settles_them(read, text, named, options):
     assert_right(read(text, **options))
 
 
-@pytest.mark.parametrize(
-    "marker", ["", "NaN", "null", "-9999", "-999.0", "-99.99", "inf", "#N/A", "#DIV/0!", "1e30"]
-)
+@pytest.mark.parametrize("marker", ["", "NaN", "null", "-9999", "-999.0", "-99.99", "inf", "#N/A", "#DIV/0!", "1e30"])
 def test_missing_values_are_counted(read, marker):
     with pytest.warns(tr.DroppedRowsWarning, match="dropped 2 rows"):
         catalog = read(f"ra,dec,z\n{marker},1,0.1\n{lines()}50,{marker},0.1\n60,1,{marker}\n")
@@ -256,12 +238,7 @@ def test_missing_values_are_counted(read, marker):
 
 def test_a_sentinel_among_like_values_is_a_value():
     assert (
-        len(
-            tr.read_catalog(
-                {"ra": [99.0, -99.0, -120, 30], "dec": [0, 1, 2, 3], "cz": [9999.0, 8000, 12000, 99]}
-            )
-        )
-        == 4
+        len(tr.read_catalog({"ra": [99.0, -99.0, -120, 30], "dec": [0, 1, 2, 3], "cz": [9999.0, 8000, 12000, 99]})) == 4
     )
 
 

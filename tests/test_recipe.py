@@ -29,9 +29,7 @@ class TestPublishedSlice:
         gaps = Case(SPHERE, sdss.bandwidth).gap(web.points(), sdss.ridge[web.ridge["START"]])
         assert (gaps < 0.01).sum() >= 0.995 * len(sdss.start)
         assert web.nodes["MODE"].sum() == 106
-        assert (
-            metrics.hausdorff_distance(web.points("nodes")[:106], sdss.modes, SPHERE) < 0.05 * sdss.bandwidth
-        )
+        assert metrics.hausdorff_distance(web.points("nodes")[:106], sdss.modes, SPHERE) < 0.05 * sdss.bandwidth
 
     def test_the_flat_recipe(self, sdss):
         web = tr.find_filaments(sdss.path, positions="ra,dec", **BARE)
@@ -72,28 +70,21 @@ def test_shifting_a_periodic_box_shifts_its_ridges(shared, shift):
         for rows in (points, (points + shift) % 100)
     )
     assert first.bandwidth == pytest.approx(second.bandwidth)
-    assert (
-        Case(first.geometry, first.bandwidth).gap(first.points() + torch.tensor(shift), second.points()).max()
-        < 1e-5
-    )
+    assert Case(first.geometry, first.bandwidth).gap(first.points() + torch.tensor(shift), second.points()).max() < 1e-5
     assert first.points().abs().max() <= 50 and second.points().min() >= 0
 
 
 @pytest.mark.parametrize("place", [(0, 90), (0, 0), (200, -45), (77, -90)])
 def test_the_polar_cross_anywhere(shared, place):
     catalog, rotation = tr.read_catalog(shared / "data" / "polar_cross.csv"), rotation_to(*place)
-    web = tr.find_filaments(
-        unit_vectors(catalog.ra, catalog.dec) @ rotation.T, geometry="sphere", bandwidth_scale=1
-    )
+    web = tr.find_filaments(unit_vectors(catalog.ra, catalog.dec) @ rotation.T, geometry="sphere", bandwidth_scale=1)
     truth = tr.mocks.cross(centre=place)
     assert np.degrees(metrics.distance_to_ridge(web.points(), truth.truth, SPHERE).mean().item()) <= 0.4
     knots = web.points("nodes")[web.nodes["KNOT"].tolist()]
     assert len(knots) == 1 and SPHERE.distance(knots, truth.nodes) < web.bandwidth
     arms = web.filaments[web.filaments["SIGNIFICANT"]]
     (hub,) = web.nodes[web.nodes["CONNECTIVITY"] > 2]
-    assert len(arms) == hub["CONNECTIVITY"] == 4 and all(
-        hub["NODE"] in (arm["NODE_A"], arm["NODE_B"]) for arm in arms
-    )
+    assert len(arms) == hub["CONNECTIVITY"] == 4 and all(hub["NODE"] in (arm["NODE_A"], arm["NODE_B"]) for arm in arms)
     assert arms["LENGTH"].sum() == pytest.approx(100, rel=0.15)
 
 
@@ -147,20 +138,14 @@ def test_uncertainty_is_the_scatter_of_a_local_mean():
 def test_weights_move_the_ridge():
     x = np.linspace(0, 20, 200)
     points, weights = np.r_[np.c_[x, 0 * x], np.c_[x, 0 * x + 0.2]], np.repeat([1, 3], 200)
-    web = tr.find_filaments(
-        {"x": points[:, 0], "y": points[:, 1], "weight": weights}, bandwidth=1, denoise="none"
-    )
+    web = tr.find_filaments({"x": points[:, 0], "y": points[:, 1], "weight": weights}, bandwidth=1, denoise="none")
     assert np.median(web.ridge["Y"]) == pytest.approx(0.15, abs=0.002)
 
 
 def test_walls():
     rng = np.random.default_rng(0)
     web = tr.find_filaments(
-        np.c_[rng.uniform(0, 12, (4000, 2)), rng.normal(6, 0.3, 4000)],
-        box=12,
-        bandwidth=1,
-        dim=2,
-        denoise="none",
+        np.c_[rng.uniform(0, 12, (4000, 2)), rng.normal(6, 0.3, 4000)], box=12, bandwidth=1, dim=2, denoise="none"
     )
     assert (
         np.abs(web.ridge["Z"] - 6).max() < 0.15
@@ -179,7 +164,9 @@ def test_componentwise_mean_shift_finds_the_same_modes():
 
 @pytest.mark.parametrize("geometry", ["cone", "flat"])
 def test_a_mock_cone_is_recovered_in_mpc(geometry):
-    mock = tr.mocks.voronoi_cone(6000, ra=(170, 195), dec=(0, 20), redshifts=(0.05, 0.075), velocities=0)
+    mock = tr.mocks.voronoi_cone(
+        12_000, ra=(165, 200), dec=(0, 25), redshifts=(0.05, 0.075), cell_size=70, velocities=0
+    )
     points = mock.points.numpy()
     ra, dec = np.degrees(np.arctan2(points[:, 1], points[:, 0])), np.degrees(np.arcsin(points[:, 2]))
     web = tr.find_filaments(
@@ -217,8 +204,7 @@ class TestFootprints:
         strip, options = {"ra": (100, 180), "dec": (-1.5, 1.5)}, {"geometry": "sphere", "bandwidth": "1deg"}
         points = patch(8000, **strip)
         plain, divided = (
-            tr.find_filaments(points, randoms=randoms, **options)
-            for randoms in (None, patch(80_000, seed=1, **strip))
+            tr.find_filaments(points, randoms=randoms, **options) for randoms in (None, patch(80_000, seed=1, **strip))
         )
         assert (
             plain.filaments["LENGTH"][plain.filaments["SIGNIFICANT"]].sum() > 50
@@ -242,8 +228,7 @@ class TestFootprints:
         )
         x, (above, below) = web.points(), (case.kde(rows, dtype=torch.float64) for rows in (points, randoms))
         gradient, hessian = (
-            getattr(above, name)(x, log=True) - getattr(below, name)(x, log=True)
-            for name in ("gradient", "hessian")
+            getattr(above, name)(x, log=True) - getattr(below, name)(x, log=True) for name in ("gradient", "hessian")
         )
         normal = torch.linalg.eigh(hessian).eigenvectors[:, :, 0]
         assert len(x) > 30 and (gradient * normal).sum(1).abs().max() < 1e-5
@@ -258,17 +243,16 @@ class TestFootprints:
         hdu.header.update(ORDERING=order.upper(), COORDSYS=system)
         hdu.writeto(tmp_path / "mask.fits")
         web = tr.find_filaments(
-            patch(6000, (150, 210), (-15, 15)),
-            geometry="sphere",
-            bandwidth="1deg",
-            mask=tmp_path / "mask.fits",
+            patch(6000, (150, 210), (-15, 15)), geometry="sphere", bandwidth="1deg", mask=tmp_path / "mask.fits"
         )
         assert web.meta["dropped"]["outside the mask"] == (~web.galaxies["USED"]).sum() > 3000
         self.assert_edges(web.ridge, 0.45)
 
     def test_an_inferred_footprint(self):
         self.assert_edges(
-            tr.find_filaments(patch(8000, (160, 200), (-10, 10)), geometry="sphere", bandwidth="1deg").ridge,
+            tr.find_filaments(
+                patch(8000, (160, 200), (-10, 10)), geometry="sphere", bandwidth="1deg", denoise="none"
+            ).ridge,
             0.45,
         )
 
@@ -285,7 +269,7 @@ class TestFootprints:
 
 def test_metrics_in_closed_form():
     truth = np.c_[np.arange(10.0), np.zeros(10)]
-    estimate = np.r_[truth[:5] + [0, 0.1], [[0, 3]]]
+    estimate = np.r_[truth[:5] + np.array([0, 0.1]), [[0, 3]]]
     assert metrics.hausdorff_distance(estimate, truth) == pytest.approx(np.hypot(5, 0.1))
     assert metrics.true_positive_coverage(estimate, truth, [0.05, 0.2]).tolist() == [0, 0.5]
     assert metrics.false_positive_coverage(estimate, truth, 0.2) == pytest.approx(1 / 6)
@@ -297,9 +281,9 @@ def test_metrics_in_closed_form():
 
 def test_mocks_scatter_about_their_truth():
     for mock in (tr.mocks.cross(noise=0.01), tr.mocks.circle(noise=0.01)):
-        assert metrics.distance_to_ridge(
-            mock.points, mock.truth, SPHERE
-        ).square().mean().sqrt() == pytest.approx(0.01, rel=0.06)
+        assert metrics.distance_to_ridge(mock.points, mock.truth, SPHERE).square().mean().sqrt() == pytest.approx(
+            0.01, rel=0.06
+        )
     spiral = tr.mocks.spiral(noise=(0, 0))
     assert metrics.distance_to_ridge(spiral.points, spiral.truth, spiral.geometry).max() < 2e-4
     box = tr.mocks.voronoi_box(100)

@@ -37,14 +37,7 @@ def test_round_trip(web, tmp_path, name):
     with fits.open(tmp_path / name) as hdus:
         hdus.verify("exception")
         assert hdus[0].header["TRFORMAT"] == 1 and hdus[0].header["BANDW1"] == pytest.approx(3)
-        assert [hdu.name for hdu in hdus[1:]] == [
-            "RIDGE",
-            "NODES",
-            "FILAMENTS",
-            "CURVES",
-            "GALAXIES",
-            "VOIDS",
-        ]
+        assert [hdu.name for hdu in hdus[1:]] == ["RIDGE", "NODES", "FILAMENTS", "CURVES", "GALAXIES", "VOIDS"]
         assert hdus["RIDGE"].columns["RA"].unit == hdus["FILAMENTS"].columns["WIDTH"].unit == "deg"
 
 
@@ -98,14 +91,11 @@ def test_exports(web, box, tmp_path):
     word, count, size = lines[5 + len(points)].split()
     polylines = [list(map(int, line.split())) for line in lines[6 + len(points) :][: int(count)]]
     assert word == "LINES" and sum(map(len, polylines)) == int(size) and len(polylines) > len(box.filaments)
-    assert all(
-        line[0] == len(line) - 1 and np.abs(np.diff(points[line[1:]], axis=0)).max() < 5 for line in polylines
-    )
+    assert all(line[0] == len(line) - 1 and np.abs(np.diff(points[line[1:]], axis=0)).max() < 5 for line in polylines)
 
 
 @pytest.mark.parametrize(
-    ("ra", "dec"),
-    [((340, 20), (-10, 10)), ((0, 360), (70, 90)), ((0, 360), (-90, 90)), ((50, 50.5), (-60.2, -60))],
+    ("ra", "dec"), [((340, 20), (-10, 10)), ((0, 360), (70, 90)), ((0, 360), (-90, 90)), ((50, 50.5), (-60.2, -60))]
 )
 def test_sky_maps_hold_their_footprint_whole(ra, dec, tmp_path):
     figure = tr.find_filaments(patch(500, ra, dec), geometry="sphere").plot(tmp_path / "map.png")
@@ -142,11 +132,7 @@ def test_given_options_displace_a_configs(tmp_path):
         "bandwidth": "1deg",
         "seed": 4,
     }
-    for text, cause in (
-        ("bandwith = 1", "did you mean 'bandwidth'"),
-        ("version = 2", "upgrade"),
-        ("a b", "TOML"),
-    ):
+    for text, cause in (("bandwith = 1", "did you mean 'bandwidth'"), ("version = 2", "upgrade"), ("a b", "TOML")):
         path.write_text(text)
         with pytest.raises(tr.InputError, match=cause):
             with_config(path, {})

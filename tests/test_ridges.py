@@ -14,9 +14,7 @@ every_case = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
 @pytest.mark.parametrize("log", [True, False])
 def test_results_meet_the_definition_of_a_ridge(case, metric, log):
     kde = case.kde(case.sample(300), dtype=torch.float64)
-    ridges = tr.find_ridges(
-        kde, case.sample(30, seed=1, noise=0.05), log_density=log, metric=metric, tol=1e-10
-    )
+    ridges = tr.find_ridges(kde, case.sample(30, seed=1, noise=0.05), log_density=log, metric=metric, tol=1e-10)
     assert ridges.on_ridge.double().mean() > 0.9
     x, tangent = ridges.points[ridges.on_ridge], ridges.tangent[ridges.on_ridge]
     unit = case.scale if metric == "bandwidth" else torch.ones_like(case.scale)
@@ -52,9 +50,7 @@ def test_a_ring_has_its_ridge_at_the_closed_form_radius():
 def test_a_wall_is_found_with_two_tangents():
     rng = np.random.default_rng(0)
     wall = np.c_[rng.uniform(0, 10, (4000, 2)), 0.2 * rng.standard_normal(4000)]
-    ridges = tr.find_ridges(
-        tr.KDE(wall, 0.6), np.c_[rng.uniform(3, 7, (50, 2)), rng.uniform(-1, 1, 50)], dim=2
-    )
+    ridges = tr.find_ridges(tr.KDE(wall, 0.6), np.c_[rng.uniform(3, 7, (50, 2)), rng.uniform(-1, 1, 50)], dim=2)
     assert ridges.on_ridge.all() and ridges.tangent.shape == (50, 2, 3)
     assert ridges.points[:, 2].abs().max() < 0.1 and ridges.tangent[:, :, 2].abs().max() < 0.1
 
@@ -71,9 +67,7 @@ def test_a_pit_is_converged_but_not_on_a_ridge():
 def test_far_starts_give_no_nan(dtype, distance, log):
     case = CASES["plane"]
     angle = torch.linspace(0, 6, 300, dtype=torch.float64)
-    start = torch.cat(
-        [case.bandwidth * distance * torch.stack([angle.cos(), angle.sin()], 1), case.sample(20)]
-    )
+    start = torch.cat([case.bandwidth * distance * torch.stack([angle.cos(), angle.sin()], 1), case.sample(20)])
     ridges = tr.find_ridges(case.kde(case.sample(200), dtype=dtype), start, log_density=log, max_iter=30)
     assert all(part.isfinite().all() for part in (ridges.points, ridges.tangent, ridges.eigenvalues))
 
@@ -81,10 +75,7 @@ def test_far_starts_give_no_nan(dtype, distance, log):
 def test_the_antipode_of_the_data_gives_no_nan():
     kde = tr.KDE([[0, 0, 1], [0, 0, -1]], 0.01, tr.Sphere())
     start = [[1.0, 0, 0], [0, 0, -1]]
-    assert (
-        tr.find_ridges(kde, start).points.isfinite().all()
-        and tr.find_modes(kde, start).points.isfinite().all()
-    )
+    assert tr.find_ridges(kde, start).points.isfinite().all() and tr.find_modes(kde, start).points.isfinite().all()
 
 
 def test_steps_stop_at_max_iter():
@@ -123,12 +114,7 @@ def test_stacked_weights_make_replicates_of_shared_points():
 
 @pytest.mark.parametrize(
     ("option", "cause"),
-    [
-        ({"dim": 2}, "dim"),
-        ({"metric": "taxi"}, "metric"),
-        ({"tol": 0}, "tol"),
-        ({"max_iter": -1}, "max_iter"),
-    ],
+    [({"dim": 2}, "dim"), ({"metric": "taxi"}, "metric"), ({"tol": 0}, "tol"), ({"max_iter": -1}, "max_iter")],
 )
 def test_bad_options_are_refused(option, cause):
     with pytest.raises(tr.InputError, match=cause):
@@ -142,8 +128,7 @@ def test_a_tolerance_beyond_float32_is_reported():
 
 class TestPublishedSlice:
     @pytest.mark.parametrize(
-        ("dtype", "tol", "limit", "share"),
-        [(torch.float64, 1e-9, 1e-5, 0.999), (torch.float32, None, 0.01, 0.995)],
+        ("dtype", "tol", "limit", "share"), [(torch.float64, 1e-9, 1e-5, 0.999), (torch.float32, None, 0.01, 0.995)]
     )
     @pytest.mark.parametrize("flat", [False, True])
     def test_ridges(self, sdss, dtype, tol, limit, share, flat, device):
@@ -177,10 +162,7 @@ class TestPublishedSlice:
             shrink(sdss.start[::10]),
         )
         expected = tr.find_ridges(case.dense(points), start, tol=1e-6)
-        assert (
-            share_within(case.gap(tr.find_ridges(case.kde(points), start).points, expected.points), 0.01)
-            >= 0.995
-        )
+        assert share_within(case.gap(tr.find_ridges(case.kde(points), start).points, expected.points), 0.01) >= 0.995
 
     def test_offset_by_a_million_bandwidths(self, sdss):
         case, offset = Case(tr.Euclidean(2), sdss.flat_bandwidth), 1e6 * sdss.flat_bandwidth

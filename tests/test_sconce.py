@@ -32,11 +32,7 @@ def twin(function):
 
 @pytest.mark.parametrize(
     ("case", "weights"),
-    [
-        (CASES[name], weights)
-        for name in ("plane", "space", "sphere", "three-sphere")
-        for weights in (None, WEIGHTS)
-    ]
+    [(CASES[name], weights) for name in ("plane", "space", "sphere", "three-sphere") for weights in (None, WEIGHTS)]
     + [(EQUAL_CONE, None)],
 )
 def test_native_results_match(case, weights):
@@ -68,9 +64,7 @@ def test_native_results_match(case, weights):
         for function in (plain, log):
             ours = tr.find_ridges(kde, start, dim=dim, log_density=function is log, tol=1e-10, max_iter=5000)
             assert (
-                case.gap(
-                    ours.points, ends(function(start, points, d=dim, eps=1e-10, max_iter=5000, **options))
-                ).max()
+                case.gap(ours.points, ends(function(start, points, d=dim, eps=1e-10, max_iter=5000, **options))).max()
                 < 1e-5
             )
 
@@ -87,13 +81,7 @@ def calls():
         for function in functions:
             known = inspect.signature(function).parameters
             for name in names:
-                extras = [
-                    *short,
-                    {"wt": WEIGHTS},
-                    {"stop_cri": "pts_diff"},
-                    {"diff_method": "mean"},
-                    {"h": None},
-                ]
+                extras = [*short, {"wt": WEIGHTS}, {"stop_cri": "pts_diff"}, {"diff_method": "mean"}, {"h": None}]
                 extras += [{"d": 2}] * (CASES[name].geometry.dim == 3)
                 for extra in extras:
                     if extra.keys() <= known.keys():
@@ -112,9 +100,7 @@ def calls():
         ):
             for extra in [*short[: 1 if name == "KDE" else 3], {"h": None, "b": None}]:
                 options = dict(zip("hb", case.bandwidth, strict=True)) | shape | extra
-                yield pytest.param(
-                    function, case, options, id=f"{function.__name__}-{label}-{''.join(extra)}"
-                )
+                yield pytest.param(function, case, options, id=f"{function.__name__}-{label}-{''.join(extra)}")
 
 
 @pytest.mark.filterwarnings("ignore:some points have not converged")
@@ -130,9 +116,7 @@ def test_drop_ins_return_the_same_arrays(function, case, options):
 @pytest.mark.parametrize("module", [EucSCMS, DirSCMS, DirLinSCMS])
 def test_every_function_has_a_drop_in_with_its_arguments(module):
     functions = [
-        each
-        for each in vars(module).values()
-        if inspect.isfunction(each) and each.__module__ == module.__name__
+        each for each in vars(module).values() if inspect.isfunction(each) and each.__module__ == module.__name__
     ]
     assert len(functions) == 5
     for function in functions:
@@ -155,9 +139,7 @@ def test_knots_match(monkeypatch):
 
     # The reference uses an argument that scikit-learn has since renamed.
     monkeypatch.setattr(
-        FilaAttr,
-        "AgglomerativeClustering",
-        lambda affinity, **rest: AgglomerativeClustering(metric=affinity, **rest),
+        FilaAttr, "AgglomerativeClustering", lambda affinity, **rest: AgglomerativeClustering(metric=affinity, **rest)
     )
     rng, centre = np.random.default_rng(0), pd.Series([0.1, 0.0])
     maps = [rng.normal(0, 0.8, (rng.integers(2, 25), 2)) for _ in range(150)]

@@ -69,11 +69,7 @@ def test_shells_and_their_rows(catalog, finished):
     )
     np.testing.assert_allclose(web.ridge["BANDWIDTH_MPC"], 5)
     used = galaxies["USED"]
-    assert (
-        len(galaxies) == 4000
-        and not used[:2].any()
-        and used.sum() == shells["GALAXIES"][~shells["SKIPPED"]].sum()
-    )
+    assert len(galaxies) == 4000 and not used[:2].any() and used.sum() == shells["GALAXIES"][~shells["SKIPPED"]].sum()
     assert ((source["z"] >= galaxies["Z_MIN"]) & (source["z"] < galaxies["Z_MAX"]))[used].all()
     for column, table in (("FILAMENT", web.filaments), ("NODE", web.nodes)):
         np.testing.assert_array_equal(table["SHELL"][galaxies[column][used]], galaxies["SHELL"][used])
@@ -90,8 +86,7 @@ def test_shells_by_redshift(catalog, tmp_path):
 
 def test_a_killed_run_resumes_to_the_same_catalogue(catalog, finished, tmp_path):
     process = subprocess.Popen(
-        [sys.executable, "-m", "torchridge", "survey", catalog, "-o", tmp_path, *FLAGS],
-        stderr=subprocess.DEVNULL,
+        [sys.executable, "-m", "torchridge", "survey", catalog, "-o", tmp_path, *FLAGS], stderr=subprocess.DEVNULL
     )
     try:
         wait_for_a_shell(tmp_path, lambda: process.poll() is None)
@@ -116,9 +111,7 @@ def test_other_data_or_options_are_refused(catalog, finished, tmp_path):
         tr.run_survey(Table.read(catalog)[:-1], folder, **OPTIONS)
     assert_same_web(tr.run_survey(catalog, folder, **OPTIONS), tr.read_web(finished))
     assert (
-        len(tr.run_survey(catalog, folder, overwrite=True, shell_edges=(0.05, 0.06)).shells)
-        == len(saved(folder))
-        == 1
+        len(tr.run_survey(catalog, folder, overwrite=True, shell_edges=(0.05, 0.06)).shells) == len(saved(folder)) == 1
     )
 
 

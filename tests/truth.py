@@ -10,6 +10,7 @@ import torchridge as tr
 from torchridge._estimation.kde import dense_kde
 from torchridge._geometry.factors import SphereFactor
 from torchridge._geometry.geometries import layout, periods
+from torchridge._geometry.sky import unit_vectors
 
 
 class Case(NamedTuple):
@@ -33,9 +34,7 @@ class Case(NamedTuple):
         rng = np.random.default_rng(seed)
         t = rng.uniform(0, 2.5, (count, 1))
         axis = np.arange(self.geometry.ambient_dim)
-        points = np.cos(t * (0.6 + 0.25 * axis) + 1.3 * axis) + noise * rng.standard_normal(
-            (count, len(axis))
-        )
+        points = np.cos(t * (0.6 + 0.25 * axis) + 1.3 * axis) + noise * rng.standard_normal((count, len(axis)))
         return onto(self.geometry, torch.tensor(points))
 
     def gap(self, x, y):
@@ -61,9 +60,7 @@ CASES = {
 
 def onto(geometry, x):
     parts = [
-        x[..., axes] / x[..., axes].norm(dim=-1, keepdim=True)
-        if isinstance(factor, SphereFactor)
-        else x[..., axes]
+        x[..., axes] / x[..., axes].norm(dim=-1, keepdim=True) if isinstance(factor, SphereFactor) else x[..., axes]
         for factor, axes in layout(geometry)
     ]
     return torch.cat(parts, dim=-1)
@@ -85,7 +82,9 @@ def share_within(distances, limit):
 
 def patch(count, ra, dec, seed=0):
     """Unclustered unit vectors in these ranges of degrees."""
-    return tr.mocks.voronoi_sky(count, ra, dec, clusters=0, background=1, seed=seed).points
+    rng = np.random.default_rng(seed)
+    longitude = ra[0] + ((ra[1] - ra[0]) % 360 or 360) * rng.random(count)
+    return unit_vectors(longitude, np.degrees(np.arcsin(rng.uniform(*np.sin(np.radians(dec)), count))))
 
 
 def assert_same_web(first, second):

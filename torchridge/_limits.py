@@ -11,6 +11,4 @@ FEWEST_GALAXIES = 10
 
 def check_rows(count: int) -> None:
     if count > MOST_ROWS:
-        raise InputError(
-            f"the catalogue is over the limit of {MOST_ROWS:,} rows; split it by redshift or by area"
-        )
+        raise InputError(f"the catalogue is over the limit of {MOST_ROWS:,} rows; split it by redshift or by area")

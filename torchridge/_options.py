@@ -13,9 +13,7 @@ _T = TypeVar("_T")
 
 
 def _option(default: Any, parser: Callable[[Any], Any], placeholder: str, text: str) -> Any:
-    return dataclasses.field(
-        default=default, metadata={"parse": parser, "placeholder": placeholder, "help": text}
-    )
+    return dataclasses.field(default=default, metadata={"parse": parser, "placeholder": placeholder, "help": text})
 
 
 def _choice(default: str | None, choices: str, text: str) -> Any:
@@ -34,39 +32,25 @@ def _column(text: str) -> Any:
 class ReadOptions:
     """Reading a catalogue"""
 
-    table: str | None = _option(
-        None, parse.text, "NAME", "the table's name, number or HDF5 path (default: the first)"
-    )
-    ra: str | None = _column(
-        "right ascension, or the frame's longitude; columns go by name, or by number from 1"
-    )
+    table: str | None = _option(None, parse.text, "NAME", "the table's name, number or HDF5 path (default: the first)")
+    ra: str | None = _column("right ascension, or the frame's longitude; columns go by name, or by number from 1")
     dec: str | None = _column("declination, or the frame's latitude")
     redshift: str | None = _column("redshift, or 'none'")
     velocity: str | None = _column("cz in km/s, in place of a redshift")
-    positions: tuple[str, ...] | None = _option(
-        None, parse.several(parse.text), "X,Y,Z", "columns of flat coordinates"
-    )
+    positions: tuple[str, ...] | None = _option(None, parse.several(parse.text), "X,Y,Z", "columns of flat coordinates")
     weight: str | None = _column("weights, or 'none' (default: a column named 'weight', if there is one)")
-    frame: str | None = _choice(
-        None, "icrs|fk5|fk4|galactic|supergalactic|ecliptic", "the frame of the angles"
-    )
-    angle_unit: str | None = _choice(
-        None, "deg|rad|hour", "the unit of the angles; 'hour' leaves Dec in degrees"
-    )
+    frame: str | None = _choice(None, "icrs|fk5|fk4|galactic|supergalactic|ecliptic", "the frame of the angles")
+    angle_unit: str | None = _choice(None, "deg|rad|hour", "the unit of the angles; 'hour' leaves Dec in degrees")
     missing: tuple[float, ...] | None = _option(
         None, parse.several(parse.number), "V,V", "more values that mean 'missing'"
     )
-    delimiter: str | None = _option(
-        None, parse.delimiter, "CHAR", "a text file's separator, or 'tab' or 'space'"
-    )
+    delimiter: str | None = _option(None, parse.delimiter, "CHAR", "a text file's separator, or 'tab' or 'space'")
     decimal: str | None = _choice(None, "point|comma", "a text file's decimal mark")
     encoding: str | None = _option(None, parse.encoding, "NAME", "a text file's encoding")
     ra_range: tuple[float, float] | None = _option(
         None, parse.pair, "LOW,HIGH", "keep this RA in degrees; 350,10 wraps"
     )
-    dec_range: tuple[float, float] | None = _option(
-        None, parse.interval, "LOW,HIGH", "keep this Dec in degrees"
-    )
+    dec_range: tuple[float, float] | None = _option(None, parse.interval, "LOW,HIGH", "keep this Dec in degrees")
     z_range: tuple[float, float] | None = _option(None, parse.interval, "LOW,HIGH", "keep LOW <= z < HIGH")
 
 
@@ -74,15 +58,11 @@ class ReadOptions:
 class RecipeOptions:
     """Finding the web"""
 
-    geometry: Any = _option(
-        None, parse.geometry, "sphere|cone|flat", "default: sphere for angles, flat for positions"
-    )
+    geometry: Any = _option(None, parse.geometry, "sphere|cone|flat", "default: sphere for angles, flat for positions")
     box: tuple[float, ...] | None = _option(
         None, parse.several(parse.positive), "L", "the side or sides of a periodic box"
     )
-    cosmology: Any = _option(
-        "Planck18", parse.anything, "MODEL", "an astropy name, or 'FlatLambdaCDM(H0=70, Om0=0.3)'"
-    )
+    cosmology: Any = _option("Planck18", parse.anything, "MODEL", "an astropy name, or 'FlatLambdaCDM(H0=70, Om0=0.3)'")
     bandwidth: tuple[str, ...] | None = _option(
         None,
         parse.several(parse.measure),
@@ -90,45 +70,27 @@ class RecipeOptions:
         "as 1.2deg, 5Mpc or 1deg,0.002; bare angles are radians (default: by rule)",
     )
     bandwidth_scale: tuple[float, ...] | None = _option(
-        None,
-        parse.several(parse.positive),
-        "S",
-        "times the rule of thumb (default: 0.25 on the sphere, otherwise 0.6)",
+        None, parse.several(parse.positive), "S", "times the rule of thumb (default: 0.25 on the sphere, otherwise 0.6)"
     )
-    denoise: str = _choice(
-        "quantile", "quantile|std|std-capped|none", "the rule that drops low-density galaxies"
-    )
-    denoise_fraction: float = _option(
-        0.2, parse.fraction, "F", "the share that 'quantile' drops, and the cap"
-    )
+    denoise: str = _choice("quantile", "quantile|std|std-capped|none", "the rule that drops low-density galaxies")
+    denoise_fraction: float = _option(0.2, parse.fraction, "F", "the share that 'quantile' drops, and the cap")
     start: Any = _option(
         None, parse.anything, "CATALOG", "start from these points, or from 'galaxies', not from a mesh"
     )
-    mesh_spacing: float | None = _option(
-        None, parse.positive, "S", "in bandwidths (default: 0.7 in 2-D, 1.2 in more)"
-    )
+    mesh_spacing: float | None = _option(None, parse.positive, "S", "in bandwidths (default: 0.7 in 2-D, 1.2 in more)")
     mesh_trim: float | None = _option(
-        None,
-        parse.fraction,
-        "F",
-        "the low-density share of starts to drop (default: 0.15 of a mesh, none of --start)",
+        None, parse.fraction, "F", "the low-density share of starts to drop (default: 0.15 of a mesh, none of --start)"
     )
     dim: int = _option(1, parse.whole(1, 99), "D", "the ridges' dimension: 1 for filaments, 2 for walls")
-    metric: str = _choice(
-        "bandwidth", "bandwidth|native", "the units of eigenvectors, where bandwidths are unequal"
-    )
+    metric: str = _choice("bandwidth", "bandwidth|native", "the units of eigenvectors, where bandwidths are unequal")
     log_density: bool = _switch(True, "find ridges of the log density, as the published results do")
     tol: float | None = _option(
         None, parse.positive, "T", "the last step, in bandwidths (default: 1e-4, or 1e-7 in float64)"
     )
     max_iter: int = _option(1000, parse.whole(1, 10**6), "N", "the most steps of any point")
-    footprint: str = _choice(
-        "infer", "infer|none", "without a mask or randoms, whether to infer the survey's edges"
-    )
+    footprint: str = _choice("infer", "infer|none", "without a mask or randoms, whether to infer the survey's edges")
     mask: Any = _option(None, parse.anything, "FILE", "a HEALPix map that is above zero inside the survey")
-    randoms: Any = _option(
-        None, parse.anything, "CATALOG", "find ridges of the density over that of these points"
-    )
+    randoms: Any = _option(None, parse.anything, "CATALOG", "find ridges of the density over that of these points")
     nodes: bool = _switch(True, "find modes and knots")
     componentwise: bool = _switch(False, "on a product, climb to modes one factor at a time")
     graph: bool = _switch(True, "trace filaments, and measure them, the galaxies and the voids")
@@ -141,9 +103,7 @@ class RecipeOptions:
         None, parse.whole(1, MOST_REPLICATES), "N", "replicates at a time (default: by memory)"
     )
     seed: int = _option(0, parse.whole(0, 2**63 - 1), "N", "the seed of the replicates")
-    device: str = _option(
-        "auto", parse.text, "D", "cpu, cuda, cuda:1, ...; 'auto' takes CUDA if there is one"
-    )
+    device: str = _option("auto", parse.text, "D", "cpu, cuda, cuda:1, ...; 'auto' takes CUDA if there is one")
     dtype: str = _option("float32", parse.dtype, "float32|float64", "the precision of the kernel sums")
 
 
@@ -151,16 +111,12 @@ class RecipeOptions:
 class ShellOptions:
     """Cutting shells"""
 
-    shell_mpc: float | None = _option(
-        None, parse.positive, "MPC", "the shells' comoving thickness (default: 20)"
-    )
+    shell_mpc: float | None = _option(None, parse.positive, "MPC", "the shells' comoving thickness (default: 20)")
     shell_dz: float | None = _option(None, parse.positive, "DZ", "their thickness in redshift instead")
     shell_edges: tuple[float, ...] | None = _option(
         None, parse.several(parse.number), "Z,Z,...", "their edges in redshift instead"
     )
-    min_galaxies: int = _option(
-        100, parse.whole(FEWEST_GALAXIES, 10**9), "N", "skip shells with fewer galaxies"
-    )
+    min_galaxies: int = _option(100, parse.whole(FEWEST_GALAXIES, 10**9), "N", "skip shells with fewer galaxies")
 
 
 @dataclass(frozen=True)

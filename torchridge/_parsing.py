@@ -69,7 +69,7 @@ def several(parser: Callable[[Any], Any]) -> Callable[[Any], tuple[Any, ...]]:
     def each(value: Any) -> tuple[Any, ...]:
         if isinstance(value, str):
             value = value.split(",")
-        parts = list(value) if isinstance(value, list | tuple) or getattr(value, "ndim", 0) else [value]
+        parts = list(value) if isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0 else [value]
         if not parts:
             raise ValueError("one or more values")
         return tuple(parser(part) for part in parts)

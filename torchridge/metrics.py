@@ -12,14 +12,7 @@ from torch import Tensor
 
 from torchridge._errors import InputError
 from torchridge._geometry.arrays import as_float_tensor, to_numpy
-from torchridge._geometry.geometries import (
-    Geometry,
-    LightCone,
-    Product,
-    check_points,
-    periods,
-    resolve_geometry,
-)
+from torchridge._geometry.geometries import Geometry, LightCone, Product, check_points, periods, resolve_geometry
 from torchridge._geometry.neighbours import kd_tree, nearest
 
 __all__ = [
@@ -52,16 +45,12 @@ def hausdorff_distance(first: Any, second: Any, geometry: Geometry | None = None
     )
 
 
-def true_positive_coverage(
-    estimate: Any, truth: Any, radius: Any, geometry: Geometry | None = None
-) -> Tensor:
+def true_positive_coverage(estimate: Any, truth: Any, radius: Any, geometry: Geometry | None = None) -> Tensor:
     """The share of the truth within `radius` of the estimate. Several radii give several shares."""
     return _share_within(distance_to_ridge(truth, estimate, geometry), radius)
 
 
-def false_positive_coverage(
-    estimate: Any, truth: Any, radius: Any, geometry: Geometry | None = None
-) -> Tensor:
+def false_positive_coverage(estimate: Any, truth: Any, radius: Any, geometry: Geometry | None = None) -> Tensor:
     """The share of the estimate that is further than `radius` from the truth."""
     return 1 - _share_within(distance_to_ridge(estimate, truth, geometry), radius)
 
@@ -75,10 +64,7 @@ def band_coverage(
         raise InputError("uncertainty needs one value, zero or more, for each point of the estimate")
     geometry = resolve_geometry(geometry, truth := as_float_tensor(truth, "truth"))
     estimate = _checked(estimate, "estimate", geometry).to(truth.device)
-    radii, rows = (
-        radii.to(truth.device).clamp(min=torch.finfo(radii.dtype).tiny),
-        max(1, 2**20 // len(estimate)),
-    )
+    radii, rows = (radii.to(truth.device).clamp(min=torch.finfo(radii.dtype).tiny), max(1, 2**20 // len(estimate)))
     parts = _checked(truth, "truth", geometry).split(rows)
     return _share_within(
         torch.cat([(geometry.distance(part[:, None], estimate) / radii).amin(1) for part in parts]), sigmas

@@ -94,8 +94,7 @@ class WebFeatures(torch.nn.Module):
         distance = self.geometry.distance(points, ridge).to(ridge.dtype)
         direction = torch.where((tangent * uphill).sum(-1, keepdim=True) < 0, -tangent, tangent)
         return torch.cat(
-            [log_density[..., None], distance[..., None], direction, eigenvalues, ~degenerate[..., None]],
-            dim=-1,
+            [log_density[..., None], distance[..., None], direction, eigenvalues, ~degenerate[..., None]], dim=-1
         )
 
     def extra_repr(self) -> str:

@@ -9,16 +9,9 @@ from torchridge._api.web import Web
 from torchridge._errors import InputError
 from torchridge._io.catalog import Catalog, warn_of_missing
 from torchridge._io.config import with_config
+from torchridge._io.result import Result
 from torchridge._io.tables import with_every_row
-from torchridge._options import (
-    GROUPS,
-    ClusterOptions,
-    ReadOptions,
-    RecipeOptions,
-    ShellOptions,
-    build,
-    check_names,
-)
+from torchridge._options import GROUPS, ClusterOptions, ReadOptions, RecipeOptions, ShellOptions, build, check_names
 from torchridge._survey.inputs import Inputs, gather_inputs
 from torchridge._survey.run import run_shells
 from torchridge._survey.single import run_single
@@ -45,7 +38,7 @@ def find_filaments(
     check_names(options, ReadOptions, RecipeOptions)
     result = run_single(_inputs(catalog, weights, with_config(config, options), remote=False), progress)
     result.tables["GALAXIES"] = with_every_row(result.tables["GALAXIES"], result.meta["rows"])
-    return Web(result)
+    return _reported(result, catalog)
 
 
 def run_survey(
@@ -75,17 +68,19 @@ def run_survey(
     if executor is not None and cluster != ClusterOptions():
         raise InputError("an executor excludes workers and scheduler; give only one of them")
     inputs = _inputs(catalog, weights, values, remote=executor is not None or cluster.scheduler is not None)
-    return Web(run_shells(inputs, Path(folder), shells, cluster, executor, overwrite, progress))
+    return _reported(run_shells(inputs, Path(folder), shells, cluster, executor, overwrite, progress), catalog)
 
 
 def _inputs(catalog: Any, weights: Any, values: dict[str, Any], remote: bool) -> Inputs:
     reading = build(ReadOptions, values)
     if weights is not None and reading.weight:
         raise InputError("weights and a weight column exclude each other; give only one")
-    inputs = gather_inputs(catalog, weights, reading, build(RecipeOptions, values), remote)
+    return gather_inputs(catalog, weights, reading, build(RecipeOptions, values), remote)
+
+
+def _reported(result: Result, catalog: Any) -> Web:
+    """Warn of dropped rows, other than those of which `read_catalog` has warned."""
     told = catalog.dropped if isinstance(catalog, Catalog) else {}
-    warn_of_missing(
-        {reason: count for reason, count in inputs.catalog.dropped.items() if reason not in told},
-        inputs.catalog._provenance.source,
-    )
-    return inputs
+    dropped = {reason: count for reason, count in result.meta["dropped"].items() if reason not in told}
+    warn_of_missing(dropped, result.meta["source"], stacklevel=4)
+    return Web(result)

@@ -19,11 +19,7 @@ from torchridge._web.proximity import neighbourhood, reference_segments
 def nearest_table(result: Result, source: Any, options: ReadOptions) -> Any:
     from astropy.table import vstack
 
-    coordinates, curves, nodes = (
-        Coordinates.from_meta(result.meta),
-        result.table("CURVES"),
-        result.table("NODES"),
-    )
+    coordinates, curves, nodes = (Coordinates.from_meta(result.meta), result.table("CURVES"), result.table("NODES"))
     catalog = coordinates.usable(load_any(source, options, flat=not coordinates.on_sky))
     if "shells" not in result.meta:
         table = _nearest(catalog, coordinates, curves, nodes, result.meta["redshift"])
@@ -31,10 +27,16 @@ def nearest_table(result: Result, source: Any, options: ReadOptions) -> Any:
         catalog, shells, parts = with_redshifts(catalog, "a query of a survey"), result.tables["SHELLS"], []
         place = np.searchsorted([*shells["Z_MIN"], shells["Z_MAX"][-1]], catalog.redshift, side="right") - 1
         for shell in shells[~shells["SKIPPED"]]:
-            own = (table[table["SHELL"] == shell["SHELL"]] for table in (curves, nodes))
+            own_curves, own_nodes = (table[table["SHELL"] == shell["SHELL"]] for table in (curves, nodes))
             parts.append(
-                _nearest(select(catalog, place == shell["SHELL"], None), coordinates, *own, shell["REDSHIFT"])
-            )  # type: ignore[call-arg]
+                _nearest(
+                    select(catalog, place == shell["SHELL"], None),
+                    coordinates,
+                    own_curves,
+                    own_nodes,
+                    shell["REDSHIFT"],
+                )
+            )
             parts[-1]["SHELL"] = np.full(len(parts[-1]), shell["SHELL"])
         catalog, table = (
             select(catalog, np.isin(place, shells["SHELL"][~shells["SKIPPED"]]), "a redshift in no shell"),
@@ -44,9 +46,7 @@ def nearest_table(result: Result, source: Any, options: ReadOptions) -> Any:
     return with_every_row(table, catalog._provenance.rows)
 
 
-def _nearest(
-    catalog: Catalog, coordinates: Coordinates, curves: Any, nodes: Any, redshift: float | None
-) -> Any:
+def _nearest(catalog: Catalog, coordinates: Coordinates, curves: Any, nodes: Any, redshift: float | None) -> Any:
     samples = {name: np.asarray(curves[name.upper()]) for name in ("filament", "significant")}
     samples |= {
         "points": coordinates.from_columns(curves),
@@ -65,7 +65,8 @@ def stacked_profile(table: Any, against: str, values: Any, bins: Any) -> Any:
     known = [name for name in table.colnames if "DISTANCE" in name]
     if against.upper() not in known:
         raise InputError(
-            f"there is no column {against!r} of distances; choose among {', '.join(known) or 'none: find the graph first'}"
+            f"there is no column {against!r} of distances; "
+            f"choose among {', '.join(known) or 'none: find the graph first'}"
         )
     column, numbers_given = table[against.upper()], as_values(values, "values").numbers
     if len(numbers_given) != len(table):
@@ -84,8 +85,7 @@ def stacked_profile(table: Any, against: str, values: Any, bins: Any) -> Any:
         raise InputError("bins must be a positive count, or two or more ascending edges")
     order = np.argsort(distance)
     bounds = np.append(
-        np.searchsorted(distance[order], edges[:-1]),
-        np.searchsorted(distance[order], edges[-1], side="right"),
+        np.searchsorted(distance[order], edges[:-1]), np.searchsorted(distance[order], edges[-1], side="right")
     )
     rows = [_statistics(distance[some], numbers_given[some]) for some in np.split(order, bounds)[1:-1]]
     profile = Table(rows=rows, names=("DISTANCE", "COUNT", "MEAN", "ERROR", "MEDIAN"))

@@ -34,29 +34,17 @@ def run_selftest(name: str, show: Callable[[str], None]) -> bool:
     device = resolve_device(name)
     model = f" ({torch.cuda.get_device_name(device)})" if device.type == "cuda" else ""
     show(f"torch {torch.__version__} on {device}{model}, against dense float64 sums on the CPU")
-    show(
-        f"{'geometry':<13} {'dtype':<8} {'log density':>11} {'gradient':>9} {'ridge 99.5%':>11} {'starts/s':>9}"
-    )
+    show(f"{'geometry':<13} {'dtype':<8} {'log density':>11} {'gradient':>9} {'ridge 99.5%':>11} {'starts/s':>9}")
     passed = [
-        ok
-        for label, (geometry, bandwidth) in _CASES.items()
-        for ok in _check(label, geometry, bandwidth, device, show)
+        ok for label, (geometry, bandwidth) in _CASES.items() for ok in _check(label, geometry, bandwidth, device, show)
     ]
     passed.append(_check_bootstrap(device, show))
-    show(
-        "passed"
-        if all(passed)
-        else f"FAILED {passed.count(False)} of {len(passed)} checks; do not trust this device"
-    )
+    show("passed" if all(passed) else f"FAILED {passed.count(False)} of {len(passed)} checks; do not trust this device")
     return all(passed)
 
 
 def _check(
-    label: str,
-    geometry: Geometry,
-    bandwidth: tuple[float, ...],
-    device: torch.device,
-    show: Callable[[str], None],
+    label: str, geometry: Geometry, bandwidth: tuple[float, ...], device: torch.device, show: Callable[[str], None]
 ) -> list[bool]:
     rng, axis = np.random.default_rng(0), np.arange(geometry.ambient_dim)
     curve = np.cos(rng.uniform(0, 4, (_GALAXIES, 1)) * (0.6 + 0.25 * axis) + 1.3 * axis)
@@ -72,24 +60,16 @@ def _check(
         kde = KDE(points, bandwidth, geometry, device=device, dtype=dtype)
         density_error = float((kde.log_density(some).cpu() - reference.log_density(some)).abs().max())
         slope_error = float(
-            ((_autograd(kde, some) - reference.gradient(some, log=True)) * torch.from_numpy(chart.scale))
-            .abs()
-            .max()
+            ((_autograd(kde, some) - reference.gradient(some, log=True)) * torch.from_numpy(chart.scale)).abs().max()
         )
         began = time.perf_counter()
         found = find_ridges(kde, points).points.cpu()
         rate = len(points) / (time.perf_counter() - began)
-        gaps = norm(
-            chart.gap(*(chart.scaled(rows.double().numpy()) for rows in (found[:_CHECKED], expected.points)))
-        )
+        gaps = norm(chart.gap(*(chart.scaled(rows.double().numpy()) for rows in (found[:_CHECKED], expected.points))))
         ridge_error = float(np.quantile(gaps[expected.converged.numpy()], 0.995))
-        outcomes.append(
-            density_error < density_bound and slope_error < density_bound and ridge_error < ridge_bound
-        )
+        outcomes.append(density_error < density_bound and slope_error < density_bound and ridge_error < ridge_bound)
         figures = f"{density_error:>11.1e} {slope_error:>9.1e} {ridge_error:>11.1e} {rate:>9,.0f}"
-        show(
-            f"{label:<13} {str(dtype).removeprefix('torch.'):<8} {figures}  {'ok' if outcomes[-1] else 'FAILED'}"
-        )
+        show(f"{label:<13} {str(dtype).removeprefix('torch.'):<8} {figures}  {'ok' if outcomes[-1] else 'FAILED'}")
     return outcomes
 
 
@@ -103,15 +83,16 @@ def _check_bootstrap(device: torch.device, show: Callable[[str], None]) -> bool:
     ours, reference = (
         float(
             np.median(
-                find_filaments(points, geometry="sphere", bandwidth=0.05, bootstrap=8, **place).ridge[
+                find_filaments(points, geometry="sphere", bandwidth=0.05, bootstrap=8, device=name, dtype=dtype).ridge[
                     "UNCERTAINTY"
                 ]
             )
         )
-        for place in ({"device": str(device)}, {"device": "cpu", "dtype": "float64"})  # type: ignore[arg-type]
+        for name, dtype in ((str(device), "float32"), ("cpu", "float64"))
     )
     passed = abs(ours / reference - 1) < 0.02
     show(
-        f"recipe with bootstrap: median uncertainty {ours:.4f} deg against {reference:.4f}  {'ok' if passed else 'FAILED'}"
+        f"recipe with bootstrap: median uncertainty {ours:.4f} deg against {reference:.4f}  "
+        f"{'ok' if passed else 'FAILED'}"
     )
     return passed

@@ -30,15 +30,9 @@ class Web:
     ridge = property(lambda self: self._result.tables["RIDGE"], doc="The converged ridge points.")
     nodes = property(lambda self: self._result.tables["NODES"], doc="Modes, knots and junctions.")
     filaments = property(lambda self: self._result.tables["FILAMENTS"], doc="One row for each filament.")
-    curves = property(
-        lambda self: self._result.tables["CURVES"], doc="Ordered, even samples of each filament."
-    )
-    galaxies = property(
-        lambda self: self._result.tables["GALAXIES"], doc="One row for each row of the input."
-    )
-    voids = property(
-        lambda self: self._result.tables["VOIDS"], doc="The underdense regions between filaments."
-    )
+    curves = property(lambda self: self._result.tables["CURVES"], doc="Ordered, even samples of each filament.")
+    galaxies = property(lambda self: self._result.tables["GALAXIES"], doc="One row for each row of the input.")
+    voids = property(lambda self: self._result.tables["VOIDS"], doc="The underdense regions between filaments.")
     shells = property(lambda self: self._result.tables["SHELLS"], doc="A survey's shells.")
 
     @property

@@ -32,7 +32,8 @@ def demo(arguments: Namespace) -> None:
     )
     print(web.summary())
     print(
-        f"{'truth':<10} {covered:.1%} of it is within a bandwidth of a significant filament; {false:.1%} of those is false"
+        f"{'truth':<10} {covered:.1%} of it is within a bandwidth of a significant filament; "
+        f"{false:.1%} of those is false"
     )
     print(f"{'wrote':<10} {result} and {picture}")
 
@@ -42,9 +43,7 @@ def find(arguments: Namespace) -> None:
     result, *picture = _check_outputs(arguments, arguments.output, arguments.plot)
     _check_picture(picture)
     with _summarised(arguments):
-        web = tr.find_filaments(
-            arguments.catalog, config=arguments.config, progress=not arguments.quiet, **options
-        )
+        web = tr.find_filaments(arguments.catalog, config=arguments.config, progress=not arguments.quiet, **options)
     web.write(result, arguments.overwrite)
     _finish(arguments, web, result, picture, began)
 
@@ -110,9 +109,7 @@ def selftest(arguments: Namespace) -> int:
 
 def _options(arguments: Namespace) -> dict[str, Any]:
     """The flags that were given, checked before torch is loaded."""
-    options = {
-        name: value for name in names(*GROUPS) if (value := getattr(arguments, name, None)) is not None
-    }
+    options = {name: value for name in names(*GROUPS) if (value := getattr(arguments, name, None)) is not None}
     for group in GROUPS:
         build(group, options)
     return options
@@ -139,9 +136,7 @@ def _check_picture(picture: list[Path]) -> None:
 
 def _summarised(arguments: Namespace) -> Any:
     """The summary counts dropped rows, so the library's warning is needed only without it."""
-    return warnings.catch_warnings(
-        action=None if arguments.quiet else "ignore", category=tr.DroppedRowsWarning
-    )
+    return warnings.catch_warnings(action=None if arguments.quiet else "ignore", category=tr.DroppedRowsWarning)
 
 
 def _finish(arguments: Namespace, web: Any, result: Path, picture: list[Path], began: float) -> None:
@@ -149,6 +144,4 @@ def _finish(arguments: Namespace, web: Any, result: Path, picture: list[Path], b
         web.plot(path, overwrite=arguments.overwrite)
     if not arguments.quiet:
         print(web.summary())
-        print(
-            f"{'wrote':<10} {' and '.join(map(str, [result, *picture]))} in {time.perf_counter() - began:.1f} s"
-        )
+        print(f"{'wrote':<10} {' and '.join(map(str, [result, *picture]))} in {time.perf_counter() - began:.1f} s")

@@ -42,6 +42,5 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
 
 def _say(kind: str, message: object) -> None:
     print(
-        f"torchridge: {kind}: {''.join(char if char.isprintable() else ' ' for char in str(message))}",
-        file=sys.stderr,
+        f"torchridge: {kind}: {''.join(char if char.isprintable() else ' ' for char in str(message))}", file=sys.stderr
     )

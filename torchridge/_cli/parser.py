@@ -23,9 +23,7 @@ def make_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"torchridge {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(
-        name: str, text: str, *inputs: str, output: str | None = None, default: str | None = None
-    ) -> Any:
+    def command(name: str, text: str, *inputs: str, output: str | None = None, default: str | None = None) -> Any:
         sub = commands.add_parser(name, help=text, description=text[0].upper() + text[1:] + ".")
         for each in inputs:
             sub.add_argument(
@@ -46,24 +44,15 @@ def make_parser() -> argparse.ArgumentParser:
         return sub
 
     demo = command(
-        "demo",
-        "make a mock web, find it and draw it",
-        output="the folder to write to",
-        default="torchridge-demo",
+        "demo", "make a mock web, find it and draw it", output="the folder to write to", default="torchridge-demo"
     )
     demo.add_argument("--seed", type=int, default=0, metavar="N", help="the mock's seed (default: 0)")
     demo.add_argument("--device", default="auto", metavar="D", help="cpu, cuda, ... (default: auto)")
 
     find = command(
-        "find",
-        "find the filaments of one sample",
-        "catalog",
-        output="the FITS file to write",
-        default="web.fits",
+        "find", "find the filaments of one sample", "catalog", output="the FITS file to write", default="web.fits"
     )
-    survey = command(
-        "survey", "find them shell by shell; a rerun resumes", "catalog", output="the survey's folder"
-    )
+    survey = command("survey", "find them shell by shell; a rerun resumes", "catalog", output="the survey's folder")
     for sub, groups in ((find, (ReadOptions, RecipeOptions)), (survey, GROUPS)):
         sub.add_argument("--plot", metavar="PATH", help="also draw a picture: .png, .pdf or .svg")
         sub.add_argument("--config", metavar="TOML", help="a file of options, which flags override")
@@ -74,22 +63,16 @@ def make_parser() -> argparse.ArgumentParser:
     inspect.add_argument("--config", metavar="TOML", help="a file of options, which flags override")
     _add_options(inspect, ReadOptions)
 
-    plot = command(
-        "plot", "draw a result", "web", output="the picture: .png, .pdf or .svg", default="web.png"
-    )
+    plot = command("plot", "draw a result", "web", output="the picture: .png, .pdf or .svg", default="web.png")
     plot.add_argument("--shell", type=int, metavar="N", help="which shell of a survey (default: the fullest)")
-    plot.add_argument(
-        "--slab", metavar="LOW,HIGH", help="the range of Dec in a wedge, or of the last axis in a box"
-    )
+    plot.add_argument("--slab", metavar="LOW,HIGH", help="the range of Dec in a wedge, or of the last axis in a box")
     plot.add_argument("--title", metavar="TEXT")
 
     export = command(
         "export", "write a result's table as ECSV, or its curves as VTK", "web", output="a .ecsv or .vtk file"
     )
     export.add_argument(
-        "--table",
-        metavar="NAME",
-        help="RIDGE, NODES, FILAMENTS, CURVES, GALAXIES, VOIDS or SHELLS (default: CURVES)",
+        "--table", metavar="NAME", help="RIDGE, NODES, FILAMENTS, CURVES, GALAXIES, VOIDS or SHELLS (default: CURVES)"
     )
 
     nearest = command(

@@ -23,9 +23,7 @@ def rule_of_thumb(points: Any, geometry: Geometry | None = None, scale: Any = 1.
     """
     rows = as_float_tensor(points, "points").detach().cpu().double()
     if rows.ndim != 2 or len(rows) < 2:
-        raise InputError(
-            f"too few points for a bandwidth rule: it needs 2 or more rows, not {tuple(rows.shape)}"
-        )
+        raise InputError(f"too few points for a bandwidth rule: it needs 2 or more rows, not {tuple(rows.shape)}")
     geometry = resolve_geometry(geometry, rows)
     check_points(geometry, rows, "points")
     parts = layout(geometry)
@@ -34,11 +32,7 @@ def rule_of_thumb(points: Any, geometry: Geometry | None = None, scale: Any = 1.
         raise InputError(f"scale must be one positive number, or one for each factor, not {scale!r}")
     widths = tuple(
         value
-        * (
-            sphere_rule(rows[:, axes])
-            if isinstance(factor, SphereFactor)
-            else _flat_rule(rows[:, axes], factor.box)
-        )
+        * (sphere_rule(rows[:, axes]) if isinstance(factor, SphereFactor) else _flat_rule(rows[:, axes], factor.box))
         for (factor, axes), value in zip(parts, scales * (len(parts) // len(scales)), strict=True)
     )
     return widths[0] if len(widths) == 1 else widths
@@ -55,9 +49,7 @@ def _flat_rule(x: Tensor, box: tuple[float, ...] | None) -> float:
         ).sqrt()
         spread = float((side * (circular / (2 * math.pi)).clamp(max=12**-0.5)).min())
     if spread == 0:
-        raise InputError(
-            "the points are identical on some axis, so they imply no bandwidth; drop the axis or give one"
-        )
+        raise InputError("the points are identical on some axis, so they imply no bandwidth; drop the axis or give one")
     return spread * ((dim + 2) * count) ** (-1 / (dim + 4))
 
 
@@ -77,11 +69,7 @@ def sphere_rule(x: Tensor, least_concentration: float = _LEAST_CONCENTRATION) ->
 def checked_bandwidth(bandwidth: Any, geometry: Geometry) -> tuple[Tensor, tuple[float, ...]]:
     """One width for each factor: as a tensor that keeps any gradient, and as numbers."""
     factors = [factor for factor, _ in layout(geometry)]
-    given = (
-        list(bandwidth)
-        if isinstance(bandwidth, list | tuple) or getattr(bandwidth, "shape", ())
-        else [bandwidth]
-    )
+    given = list(bandwidth) if isinstance(bandwidth, list | tuple) or getattr(bandwidth, "ndim", 0) > 0 else [bandwidth]
     if len(given) != len(factors):
         raise InputError(
             f"bandwidth needs one value for each of the {len(factors)} factors of {geometry}, not {len(given)}"
@@ -106,9 +94,7 @@ def _one_width(value: Any, factor: Factor) -> Tensor:
             remedy = "an angle" if isinstance(factor, SphereFactor) else "a bare number in the points' units"
             raise InputError(f"bandwidth {value} has the wrong unit; give {remedy}") from error
     if isinstance(value, str | bool) or value is None:
-        raise InputError(
-            f"bandwidth must be a number (radians on a sphere), not {value!r}; see rule_of_thumb"
-        )
+        raise InputError(f"bandwidth must be a number (radians on a sphere), not {value!r}; see rule_of_thumb")
     width = as_float_tensor(value, "bandwidth")
     if width.numel() != 1:
         raise InputError(f"bandwidth must be one number for each factor, not the shape {tuple(width.shape)}")

@@ -49,9 +49,7 @@ def flatten(points: Any, name: str, members: int | None) -> tuple[Tensor, Layout
         sizes = (math.prod(shape),) if members is None else (math.prod(shape[1:]),) * shape[0]
         rows, layout = array.reshape(-1, array.shape[-1]), Layout(sizes, shape)
     if members is not None and len(layout.sizes) != members:
-        raise InputError(
-            f"{name} has {len(layout.sizes)} sets for {members} catalogues; give one each, or share one"
-        )
+        raise InputError(f"{name} has {len(layout.sizes)} sets for {members} catalogues; give one each, or share one")
     return rows, layout
 
 
@@ -83,7 +81,5 @@ def flatten_weighted(points: Any, weights: Any) -> tuple[Tensor, Tensor, Layout,
     if not stacked:
         flat, sizes = flat.repeat(len(layout.sizes)), sizes * len(layout.sizes)
     if sizes != layout.sizes:
-        raise InputError(
-            f"weights has {list(sizes[:5])} entries for {list(layout.sizes[:5])} points; give one each"
-        )
+        raise InputError(f"weights has {list(sizes[:5])} entries for {list(layout.sizes[:5])} points; give one each")
     return rows, flat, layout, members is not None

@@ -104,9 +104,7 @@ class Field:
 
     def _checked(self, y: Tensor, name: str) -> Tensor:
         if y.numel() and not float(y.abs().amax()) < _WIDEST:
-            raise InputError(
-                f"{name} reach over {_WIDEST:g} bandwidths from the data's middle; check the bandwidth"
-            )
+            raise InputError(f"{name} reach over {_WIDEST:g} bandwidths from the data's middle; check the bandwidth")
         return y
 
 
@@ -114,5 +112,7 @@ def _weight_fault(weight: Tensor) -> str:
     for bad, fault in ((~weight.isfinite(), "not finite"), (weight < 0, "negative")):
         if bool(bad.any()):
             row = int(bad.nonzero()[0])
-            return f"{int(bad.sum())} weights are {fault} (row {row} is {float(weight[row]):g}); drop or mend those rows"
+            return (
+                f"{int(bad.sum())} weights are {fault} (row {row} is {float(weight[row]):g}); drop or mend those rows"
+            )
     return "the weights of a catalogue are all zero; give some point a positive weight"

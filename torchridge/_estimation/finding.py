@@ -39,9 +39,7 @@ class Found(NamedTuple):
 
 def field_of(kde: KDE) -> Field:
     if not isinstance(kde, KDE):
-        raise InputError(
-            f"the first argument must be a KDE, not {type(kde).__name__}; build one from the points"
-        )
+        raise InputError(f"the first argument must be a KDE, not {type(kde).__name__}; build one from the points")
     return kde._field
 
 

@@ -38,9 +38,9 @@ def attach_gradients(field: Field, rule: StepRule, at: Points, shape: Shape, deg
     moving = replace(rule, space=field.graph_space())
     rest = field.space.native(at.y)
     # (n, D, normals): the native displacement for one bandwidth along each normal.
-    normals = (
-        (shape.frame[:, :, None] * rule.normal_basis(shape)).sum(1) * field.space.scale[:, None]
-    ).permute(2, 0, 1)
+    normals = ((shape.frame[:, :, None] * rule.normal_basis(shape)).sum(1) * field.space.scale[:, None]).permute(
+        2, 0, 1
+    )
     gaps = shape.values[None] - shape.values[:, None]
     inverse_gaps = torch.where(gaps.abs() < _least_gap(rule), 0.0, 1 / gaps)
 
@@ -60,11 +60,7 @@ def attach_gradients(field: Field, rule: StepRule, at: Points, shape: Shape, deg
     _, gradient, _, vectors = local(rest + (normals * offset).sum(2))
     residual = (vectors[:, rule.dim :] * gradient[:, None]).sum(0)
     jacobian = torch.cat(
-        [
-            torch.autograd.grad(residual[row].sum(), offset, retain_graph=True)[0]
-            for row in range(len(residual))
-        ],
-        dim=1,
+        [torch.autograd.grad(residual[row].sum(), offset, retain_graph=True)[0] for row in range(len(residual))], dim=1
     )
     identity = torch.eye(len(residual), dtype=rest.dtype, device=rest.device)
     inverse = torch.linalg.inv_ex(jacobian).inverse

@@ -81,9 +81,7 @@ def iterate(
         for block in sums.blocks(Points(y, start.member).take(active), request):
             rows = active.index_select(0, block.rows)
             own = _State(*(field.index_select(field.ndim - 1, rows) for field in state))
-            own, last = _advance(
-                block, rows, own, rule, stopping, None if on_host else request.steps, observer
-            )
+            own, last = _advance(block, rows, own, rule, stopping, None if on_host else request.steps, observer)
             own = own._replace(y=rule.space.wrap(own.y))
             del block
             store(moments, rows, last, rule.order)
@@ -127,10 +125,7 @@ def _advance(
         move = rule.restrict(step, iterations)
         if rule.tuned and not rule.componentwise:
             factor = stretch(step, size, last_step, last_stretch, rule.path_error)
-            last_step, last_stretch = (
-                torch.where(live, step, last_step),
-                torch.where(live, factor, last_stretch),
-            )
+            last_step, last_stretch = (torch.where(live, step, last_step), torch.where(live, factor, last_stretch))
             move = move * factor
         y = torch.where(live, rule.space.retract(probe + move), y)
         iterations = iterations + live

@@ -90,9 +90,7 @@ class KDE:
 
         return self._evaluate(x, 2, formula)
 
-    def _evaluate(
-        self, x: Any, order: int, formula: Callable[[Space, Tensor, Moments, Tensor], Tensor]
-    ) -> Tensor:
+    def _evaluate(self, x: Any, order: int, formula: Callable[[Space, Tensor, Moments, Tensor], Tensor]) -> Tensor:
         field = self._field
         with full_precision(field.device):
             rows, points, layout = field.query(x, "x")
@@ -102,9 +100,7 @@ class KDE:
                 moments = field.graph_moments(space, points, order)
             else:
                 space, moments = field.space, field.sums.moments(points, order)
-            values = formula(
-                space, points.y, moments, field.log_density(space, moments.log_total, points.member)
-            )
+            values = formula(space, points.y, moments, field.log_density(space, moments.log_total, points.member))
             return layout.restore(values.movedim(-1, 0).contiguous().to(field.result_dtype(rows)))
 
     def __repr__(self) -> str:

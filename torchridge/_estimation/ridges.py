@@ -66,9 +66,7 @@ def find_ridges(
     if metric not in ("native", "bandwidth"):
         raise InputError(f"metric must be 'native' or 'bandwidth', not {metric!r}")
     stopping = checked_stopping(tol, max_iter, field.dtype)
-    rule = StepRule(
-        field.space, int(dim), field.dtype == torch.float32, bool(log_density), metric == "native"
-    )
+    rule = StepRule(field.space, int(dim), field.dtype == torch.float32, bool(log_density), metric == "native")
     with full_precision(field.device), progress_bar(progress, "ridges") as update:
         rows, points, layout = field.query(start, "start")
         found = find(field, points, rule, stopping, update)
@@ -81,6 +79,4 @@ def find_ridges(
 
 def check_ridge_dim(dim: int, geometry: Geometry) -> None:
     if not isinstance(dim, numbers.Integral) or not 0 <= dim < geometry.dim:
-        raise InputError(
-            f"dim must be a whole number from 0 to {geometry.dim - 1} on {geometry}, not {dim!r}"
-        )
+        raise InputError(f"dim must be a whole number from 0 to {geometry.dim - 1} on {geometry}, not {dim!r}")

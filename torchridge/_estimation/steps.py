@@ -84,6 +84,4 @@ class StepRule:
         parts = self.space.parts
         if not self.componentwise:
             return step
-        return torch.cat(
-            [step[axes] * (iterations % len(parts) == turn) for turn, (_, axes) in enumerate(parts)]
-        )
+        return torch.cat([step[axes] * (iterations % len(parts) == turn) for turn, (_, axes) in enumerate(parts)])

@@ -31,9 +31,7 @@ class Distances:
     def transverse(self, redshift: float) -> float:
         """Comoving Mpc for each radian."""
         model = resolve_cosmology(self.name)
-        return float(
-            self.comoving(redshift) if model.Ok0 == 0 else model.comoving_transverse_distance(redshift).value
-        )
+        return float(self.comoving(redshift) if model.Ok0 == 0 else model.comoving_transverse_distance(redshift).value)
 
     @cached_property
     def little_h(self) -> float:
@@ -70,9 +68,7 @@ def resolve_cosmology(text: str) -> Any:
     try:
         call: Any = ast.parse(text.strip(), mode="eval").body
         arguments = [ast.literal_eval(argument) for argument in call.args]
-        return classes[call.func.id](
-            *arguments, **{key.arg: ast.literal_eval(key.value) for key in call.keywords}
-        )
+        return classes[call.func.id](*arguments, **{key.arg: ast.literal_eval(key.value) for key in call.keywords})
     except (SyntaxError, AttributeError, KeyError, TypeError, ValueError) as error:
         raise InputError(
             f"unknown cosmology {text!r}; give one of {', '.join(names.values())}, "

@@ -104,9 +104,7 @@ class SphereFactor:
         while len(pending):
             beta = rng.beta(q / 2, q / 2, len(pending))
             drop[pending] = trial = 2 * spread * beta / (1 - (1 - spread) * beta)
-            log_ratio = kappa * (peak - trial) + q * np.log(
-                (peak + trial - peak * trial) / (peak * (2 - peak))
-            )
+            log_ratio = kappa * (peak - trial) + q * np.log((peak + trial - peak * trial) / (peak * (2 - peak)))
             pending = pending[log_ratio < -rng.standard_exponential(len(pending))]
         return drop
 

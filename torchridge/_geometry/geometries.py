@@ -101,11 +101,7 @@ def layout(geometry: Geometry) -> list[tuple[Factor, slice]]:
 
 def periods(geometry: Geometry) -> list[float]:
     """The period of each embedding coordinate, or zero where it has none."""
-    return [
-        side
-        for factor in geometry._factors
-        for side in getattr(factor, "box", None) or [0.0] * factor.ambient_dim
-    ]
+    return [side for factor in geometry._factors for side in getattr(factor, "box", None) or [0.0] * factor.ambient_dim]
 
 
 def resolve_geometry(geometry: Geometry | None, points: Tensor) -> Geometry:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from itertools import combinations
 
 import numpy as np
 
@@ -33,14 +34,10 @@ def cells_near(chart: Chart, y: np.ndarray, spacing: float, reach: float) -> np.
     ball = math.pi ** (chart.dim / 2) / math.gamma(chart.dim / 2 + 1) * (reach / spacing) ** chart.dim
     _check_count(apart * ball)
     tree = chart.tree(anchors)
-    return flood(
-        chart, anchors, spacing, lambda centres: np.isfinite(nearest(tree, centres, reach=reach)[0][:, 0])
-    )
+    return flood(chart, anchors, spacing, lambda centres: np.isfinite(nearest(tree, centres, reach=reach)[0][:, 0]))
 
 
-def flood(
-    chart: Chart, seeds: np.ndarray, spacing: float, wanted: Callable[[np.ndarray], np.ndarray]
-) -> np.ndarray:
+def flood(chart: Chart, seeds: np.ndarray, spacing: float, wanted: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
     """The centres of the wanted cells that are connected to a seed's cell, in a fixed order."""
     seen, found, count = np.zeros(1, dtype=np.uint64), [seeds[:0]], 0
     pending = [seeds]
@@ -62,10 +59,19 @@ def flood(
 
 
 def _neighbours(chart: Chart, centres: np.ndarray, spacing: float) -> np.ndarray:
-    steps = spacing * chart.frame(centres)
-    return chart.settle(centres[:, None] + np.concatenate([steps, -steps], axis=1)).reshape(
-        -1, centres.shape[1]
-    )
+    frame, first = chart.frame(centres), 0
+    directions = [frame]
+    for factor, _ in chart.space.parts:
+        # A sphere's frame may be askew to its rings, and would then reach only every other cell.
+        axes = range(first, first + factor.dim) if isinstance(factor, SphereFactor) else ()
+        directions += [
+            (frame[:, [one]] + sign * frame[:, [other]]) / math.sqrt(2)
+            for one, other in combinations(axes, 2)
+            for sign in (1, -1)
+        ]
+        first += factor.dim
+    steps = spacing * np.concatenate(directions, axis=1)
+    return chart.settle(centres[:, None] + np.concatenate([steps, -steps], axis=1)).reshape(-1, centres.shape[1])
 
 
 def _check_count(count: float) -> None:

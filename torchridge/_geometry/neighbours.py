@@ -16,9 +16,7 @@ def kd_tree(points: np.ndarray, periods: Sequence[float]) -> Any:
     return cKDTree(wrap(points, periods), boxsize=np.asarray(periods), balanced_tree=False)
 
 
-def nearest(
-    tree: Any, points: np.ndarray, count: int = 1, reach: float = np.inf
-) -> tuple[np.ndarray, np.ndarray]:
+def nearest(tree: Any, points: np.ndarray, count: int = 1, reach: float = np.inf) -> tuple[np.ndarray, np.ndarray]:
     """Distances and indices (n, count). Where none is within reach they are infinity and the tree's size."""
     workers = torch.get_num_threads() if len(points) > 5000 else 1
     return tree.query(points, k=list(range(1, count + 1)), distance_upper_bound=reach, workers=workers)

@@ -18,12 +18,7 @@ class Space:
     """Scaled points `y` have shape (D, n): with coordinates first, the small algebra runs on long rows."""
 
     def __init__(
-        self,
-        geometry: Geometry,
-        bandwidth: Sequence[float],
-        origin: Tensor,
-        device: torch.device,
-        dtype: torch.dtype,
+        self, geometry: Geometry, bandwidth: Sequence[float], origin: Tensor, device: torch.device, dtype: torch.dtype
     ) -> None:
         """`origin` (D,) is subtracted before scaling. `dtype` is the precision of the scaled points."""
         self.geometry, self.device, self.dtype = geometry, device, dtype
@@ -47,9 +42,7 @@ class Space:
         bandwidth = bandwidth.to(self.dtype).to(self.device)
         space = copy.copy(self)
         space._set_scales(bandwidth)
-        slopes = [
-            f.log_normaliser_slope(width) for (f, _), width in zip(self.parts, self.bandwidth, strict=True)
-        ]
+        slopes = [f.log_normaliser_slope(width) for (f, _), width in zip(self.parts, self.bandwidth, strict=True)]
         space.log_normaliser += (self._tensor(slopes) * (bandwidth - bandwidth.detach())).sum()
         return space
 

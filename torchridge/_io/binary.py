@@ -37,11 +37,7 @@ def fits_table(path: Path, choice: str | None) -> RawTable:
     from astropy.io import fits
 
     with open_fits(path) as hdus:
-        tables = {
-            str(number): hdu
-            for number, hdu in enumerate(hdus)
-            if type(hdu) in (fits.BinTableHDU, fits.TableHDU)
-        }
+        tables = {str(number): hdu for number, hdu in enumerate(hdus) if type(hdu) in (fits.BinTableHDU, fits.TableHDU)}
         number = _choose({number: hdu.name for number, hdu in tables.items()}, choice)
         hdu, offset = tables[number], hdus.fileinfo(int(number))["datLoc"]
         check_rows(count := hdu.header["NAXIS2"])
@@ -61,10 +57,7 @@ def fits_table(path: Path, choice: str | None) -> RawTable:
             }
             table = from_columns(readers)
         header = {**hdus[0].header, **hdu.header}
-    if (
-        str(header.get("RADESYS", header.get("RADECSYS", ""))).startswith("FK4")
-        or header.get("EQUINOX") == 1950
-    ):
+    if str(header.get("RADESYS", header.get("RADECSYS", ""))).startswith("FK4") or header.get("EQUINOX") == 1950:
         table.frame = "fk4"
     return table
 
@@ -98,9 +91,7 @@ def votable(path: Path, choice: str | None) -> RawTable:
         warnings.simplefilter("ignore")
         document = parse(str(path), verify="ignore")
         tables = {str(number): table for number, table in enumerate(document.iter_tables(), 1)}
-        chosen = tables[
-            _choose({number: table.name or table.ID or "" for number, table in tables.items()}, choice)
-        ]
+        chosen = tables[_choose({number: table.name or table.ID or "" for number, table in tables.items()}, choice)]
         return from_table(chosen.to_table(use_names_over_ids=True))
 
 
@@ -140,15 +131,10 @@ def hdf5(path: Path, choice: str | None) -> RawTable:
         if choice is not None and choice in file:
             item = file[choice]
         else:
-            item = tables[
-                int(_choose({str(number): table.name for number, table in enumerate(tables, 1)}, choice)) - 1
-            ]
+            item = tables[int(_choose({str(number): table.name for number, table in enumerate(tables, 1)}, choice)) - 1]
         if isinstance(item, h5py.Group):
             return from_columns(
-                {
-                    name: (partial(read, one.name), width_of(one), unit(one))
-                    for name, one in datasets(item).items()
-                }
+                {name: (partial(read, one.name), width_of(one), unit(one)) for name, one in datasets(item).items()}
             )
         if not item.dtype.names:
             return from_array(read(item.name))
@@ -215,6 +201,4 @@ def _optional(module: str, extra: str) -> Any:
         return importlib.import_module(module)
     except ImportError as error:
         package = module.partition(".")[0]
-        raise InputError(
-            f"reading it needs {package}; install that, or torchridge's extra '{extra}'"
-        ) from error
+        raise InputError(f"reading it needs {package}; install that, or torchridge's extra '{extra}'") from error

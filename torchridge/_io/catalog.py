@@ -77,9 +77,7 @@ class Catalog:
         if about.frame:
             lines.append(f"  {'frame':<9} {about.frame}{', converted to ICRS' * (about.frame != 'icrs')}")
         if self.redshift is not None and (count := int(np.isnan(self.redshift).sum())):
-            lines.append(
-                f"  {'note':<9} {count:,} rows lack a redshift, and are dropped only where one is needed"
-            )
+            lines.append(f"  {'note':<9} {count:,} rows lack a redshift, and are dropped only where one is needed")
         lines += [f"  {'dropped':<9} {count:,} rows: {reason}" for reason, count in self.dropped.items()]
         return "\n".join(lines + [f"  {'note':<9} {note}" for note in about.notes])
 
@@ -96,22 +94,18 @@ def read_catalog(source: Any, **options: Any) -> Catalog:
     return catalog
 
 
-def warn_of_missing(dropped: dict[str, int], source: str) -> None:
+def warn_of_missing(dropped: dict[str, int], source: str, stacklevel: int = 3) -> None:
     """Cuts that the caller asked for need no warning."""
     if missing := {reason: count for reason, count in dropped.items() if not reason.startswith("outside")}:
         reasons = ", ".join(f"{count} with {reason}" for reason, count in missing.items())
-        warnings.warn(
-            f"dropped {sum(missing.values())} rows of {source}: {reasons}", DroppedRowsWarning, stacklevel=3
-        )
+        warnings.warn(f"dropped {sum(missing.values())} rows of {source}: {reasons}", DroppedRowsWarning, stacklevel)
 
 
 def load_catalog(source: Any, options: ReadOptions, flat: bool = False) -> Catalog:
     if isinstance(source, Catalog):
         cuts = {name: getattr(options, name) for name in ("ra_range", "dec_range", "z_range")}
         if options != ReadOptions(**cuts):
-            raise InputError(
-                "the catalogue is already read; give options for columns and units to read_catalog"
-            )
+            raise InputError("the catalogue is already read; give options for columns and units to read_catalog")
         given = {name: cut for name, cut in cuts.items() if cut}
         about = replace(source._provenance, options=replace(source._provenance.options, **given))
         return _cut(replace(source, _provenance=about), options)
@@ -125,9 +119,7 @@ def select(catalog: Catalog, keep: np.ndarray, reason: str | None) -> Catalog:
     """The rows to keep, with the others counted under `reason`."""
     if keep.all():
         return catalog
-    arrays = {
-        name: values[keep] for name in (*_ARRAYS, "row") if (values := getattr(catalog, name)) is not None
-    }
+    arrays = {name: values[keep] for name in (*_ARRAYS, "row") if (values := getattr(catalog, name)) is not None}
     dropped = {reason: catalog.dropped.get(reason, 0) + int((~keep).sum())} if reason else {}
     return replace(catalog, **arrays, dropped=catalog.dropped | dropped)
 
@@ -182,9 +174,7 @@ def _understand(table: RawTable, source: str, options: ReadOptions, flat: bool) 
         raise InputError("it is empty: the table has no rows; check the query that made it")
     about = Provenance(source, len(known), options, parts, frame, unit, tuple(table.notes))
     catalog = select(
-        Catalog(**arrays, row=np.arange(len(known)), dropped={}, _provenance=about),
-        known,
-        "a missing position",
+        Catalog(**arrays, row=np.arange(len(known)), dropped={}, _provenance=about), known, "a missing position"
     )
     if catalog.weight is not None:
         catalog = select(catalog, np.isfinite(catalog.weight), "a missing weight")

@@ -29,7 +29,8 @@ _MISSING = {
 SPREADSHEET_ERROR = r"#(?:DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!|#{3,}(?=\"?[,;\t]\s*\"?[-+]?\d|$))"
 _PLAIN = re.compile(r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?|inf(?:inity)?)", re.IGNORECASE)
 _SEXAGESIMAL = re.compile(
-    r"([-+]?)\s*(\d{1,3})\s*([:hd° ])\s*(\d{1,2}(?:\.\d*)?)(?:\s*[:m'\u2032 ]\s*(\d{1,2}(?:\.\d*)?))?\s*(?:[ms'\"\u2032\u2033]|'')?"
+    r"([-+]?)\s*(\d{1,3})\s*([:hd° ])\s*(\d{1,2}(?:\.\d*)?)"
+    r"(?:\s*[:m'\u2032 ]\s*(\d{1,2}(?:\.\d*)?))?\s*(?:[ms'\"\u2032\u2033]|'')?"
 )
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:\{mark}\d{{3}})+") for mark in ".,"}
 _TIDY = str.maketrans(
@@ -72,9 +73,7 @@ def decimal_mark(cells: Iterable[str]) -> str | None:
     return max(votes, key=votes.__getitem__) if any(votes.values()) else None
 
 
-def parse_cells(
-    cells: Sequence[str], mark: str | None, place: Callable[[int], str]
-) -> tuple[np.ndarray, str]:
+def parse_cells(cells: Sequence[str], mark: str | None, place: Callable[[int], str]) -> tuple[np.ndarray, str]:
     """Numbers, with NaN for what is missing, and their sexagesimal notation if they have one."""
     if mark != "," and "_" not in "".join(cells):
         try:
@@ -91,9 +90,7 @@ def parse_cells(
         if not own and 0 < abs(numbers[row]) <= 360 and abs(numbers[row]) != 99:
             plain_row = row
     if notation and plain_row is not None:
-        raise InputError(
-            f"{place(plain_row)} is decimal, but other rows are sexagesimal; write them all one way"
-        )
+        raise InputError(f"{place(plain_row)} is decimal, but other rows are sexagesimal; write them all one way")
     return numbers, notation
 
 
@@ -106,9 +103,7 @@ def _parse(cell: str, mark: str | None) -> tuple[float, str]:
         head, own, tail = text.partition(mark or ".")
         if _GROUPED[other].fullmatch(head):
             if not own and mark != ".":
-                raise ValueError(
-                    "may have a decimal mark or a mark of thousands; give --decimal point or comma"
-                )
+                raise ValueError("may have a decimal mark or a mark of thousands; give --decimal point or comma")
             text = head.replace(other, "") + own + tail
     text = text.replace(",", ".")
     if _PLAIN.fullmatch(text):

@@ -8,32 +8,9 @@ from torchridge._io import names
 from torchridge._io.roles import Columns
 from torchridge._options import ReadOptions
 
-_DEGREES = {
-    "deg": 1.0,
-    "rad": 180 / np.pi,
-    "hour": 15.0,
-    "arcmin": 1 / 60,
-    "arcsec": 1 / 3600,
-    "mas": 1 / 3.6e6,
-}
+_DEGREES = {"deg": 1.0, "rad": 180 / np.pi, "hour": 15.0, "arcmin": 1 / 60, "arcsec": 1 / 3600, "mas": 1 / 3.6e6}
 _SENTINELS = np.array(
-    [
-        99,
-        99.9,
-        99.99,
-        99.999,
-        999,
-        999.9,
-        999.99,
-        999.999,
-        9999,
-        9999.9,
-        9999.99,
-        99999,
-        999999,
-        9999999,
-        32768,
-    ]
+    [99, 99.9, 99.99, 99.999, 999, 999.9, 999.99, 999.999, 9999, 9999.9, 9999.99, 99999, 999999, 9999999, 32768]
 )
 _FRAMES = {"ecliptic": "barycentricmeanecliptic"}
 
@@ -74,13 +51,12 @@ def sky_position(
     else:
         stated = [names.angle_unit(columns.unit(index), columns.table.names[index]) for index in indices]
         frame = (frame == "icrs" and options.frame is None and stated[0][1]) or frame
-        units = _angle_units(
-            columns, indices, [unit for unit, _ in stated], [part[known] for part in raw], frame
-        )
+        units = _angle_units(columns, indices, [unit for unit, _ in stated], [part[known] for part in raw], frame)
     longitude, latitude = (part * _DEGREES[unit] for part, unit in zip(raw, units, strict=True))
     if (beyond := np.abs(latitude) > 90 + 1e-5).any():
         raise InputError(
-            f"{beyond.sum()} declinations in {columns.label(indices[1])} are beyond 90 deg, as {latitude[beyond][0]:g}; "
+            f"{beyond.sum()} declinations in {columns.label(indices[1])} are beyond 90 deg, as "
+            f"{latitude[beyond][0]:g}; "
             "the columns are probably swapped: name them with --ra and --dec, or give --angle-unit or --missing"
         )
     if (beyond := np.abs(longitude) > 360 + 1e-4).any():
@@ -88,10 +64,7 @@ def sky_position(
             f"{beyond.sum()} values in {columns.label(indices[0])} are beyond 360 deg, as {longitude[beyond][0]:g}; "
             "check --ra and --angle-unit, or give --missing"
         )
-    longitude, latitude = (
-        np.where(known, longitude % 360, np.nan),
-        np.where(known, latitude.clip(-90, 90), np.nan),
-    )
+    longitude, latitude = (np.where(known, longitude % 360, np.nan), np.where(known, latitude.clip(-90, 90), np.nan))
     if frame != "icrs":
         from astropy.coordinates import SkyCoord
 
@@ -130,16 +103,15 @@ def _angle_units(
         )
     if doubt:
         raise InputError(
-            f"the angles in {columns.label(indices[0])} are ambiguous: they may be {doubt}; give --angle-unit deg, rad or hour"
+            f"the angles in {columns.label(indices[0])} are ambiguous: they may be {doubt}; "
+            "give --angle-unit deg, rad or hour"
         )
     if columns[indices[1]].notation:
         second = "deg"
     return [first or "deg", second or ("rad" if first == "rad" else "deg")]
 
 
-def redshifts(
-    columns: Columns, index: int, is_velocity: bool, options: ReadOptions
-) -> tuple[np.ndarray, str]:
+def redshifts(columns: Columns, index: int, is_velocity: bool, options: ReadOptions) -> tuple[np.ndarray, str]:
     """Redshifts, NaN where missing, and the unit that was read."""
     unit = columns.unit(index)
     speed = names.speed_unit(unit)

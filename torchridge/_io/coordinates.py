@@ -9,15 +9,7 @@ import torch
 from torchridge._errors import InputError
 from torchridge._geometry.cosmology import Distances
 from torchridge._geometry.factors import SphereFactor
-from torchridge._geometry.geometries import (
-    Euclidean,
-    Geometry,
-    LightCone,
-    Product,
-    Sphere,
-    check_points,
-    layout,
-)
+from torchridge._geometry.geometries import Euclidean, Geometry, LightCone, Product, Sphere, check_points, layout
 from torchridge._geometry.neighbours import norm, unit
 from torchridge._geometry.ruler import Ruler
 from torchridge._geometry.sky import sky_angles, unit_vectors
@@ -62,14 +54,10 @@ class Coordinates:
                 else catalog
             )
         if not self.on_sky:
-            raise InputError(
-                f"{self.geometry} needs Cartesian columns, not angles; name them with --positions"
-            )
+            raise InputError(f"{self.geometry} needs Cartesian columns, not angles; name them with --positions")
         if self.kind == "sphere":
             return catalog
-        catalog = with_redshifts(
-            catalog, f"--geometry {'cone' if self.kind == 'cone' else 'flat'} on the sky"
-        )
+        catalog = with_redshifts(catalog, f"--geometry {'cone' if self.kind == 'cone' else 'flat'} on the sky")
         return select(catalog, catalog.redshift > 0, "a redshift of 0 or less")
 
     def points(self, catalog: Catalog) -> np.ndarray:
@@ -87,39 +75,24 @@ class Coordinates:
     def axes(self) -> list[str]:
         """The names of Cartesian columns."""
         width = 3 if self.on_sky else self.geometry.ambient_dim
-        return (
-            list("XYZ"[:width])
-            if self.kind != "other" and width <= 3
-            else [f"X{axis + 1}" for axis in range(width)]
-        )
+        return list("XYZ"[:width]) if self.kind != "other" and width <= 3 else [f"X{axis + 1}" for axis in range(width)]
 
     def to_columns(self, points: np.ndarray) -> dict[str, tuple[np.ndarray, str]]:
         """Each position column with its unit."""
         columns = {}
         if self.kind not in ("sphere", "cone"):
-            columns = {
-                name: (values, self.length_unit) for name, values in zip(self.axes, points.T, strict=True)
-            }
+            columns = {name: (values, self.length_unit) for name, values in zip(self.axes, points.T, strict=True)}
         if self.on_sky:
-            columns |= {
-                name: (values, "deg") for name, values in zip(("RA", "DEC"), sky_angles(points), strict=True)
-            }
+            columns |= {name: (values, "deg") for name, values in zip(("RA", "DEC"), sky_angles(points), strict=True)}
         if self.kind in ("cone", "comoving"):
-            columns["REDSHIFT"] = (
-                points[:, 3] if self.kind == "cone" else self.distances.redshift(norm(points)),
-                "",
-            )
+            columns["REDSHIFT"] = (points[:, 3] if self.kind == "cone" else self.distances.redshift(norm(points)), "")
         return columns
 
     def from_columns(self, table: Any) -> np.ndarray:
         if self.kind not in ("sphere", "cone"):
             return np.column_stack([np.asarray(table[name]) for name in self.axes])
         directions = unit_vectors(np.asarray(table["RA"]), np.asarray(table["DEC"]))
-        return (
-            directions
-            if self.kind == "sphere"
-            else np.column_stack([directions, np.asarray(table["REDSHIFT"])])
-        )
+        return directions if self.kind == "sphere" else np.column_stack([directions, np.asarray(table["REDSHIFT"])])
 
     def to_meta(self) -> dict[str, Any]:
         factors = [
@@ -137,22 +110,12 @@ class Coordinates:
 
     @classmethod
     def from_meta(cls, meta: dict[str, Any]) -> "Coordinates":
-        factors = [
-            Sphere(dim) if kind == "sphere" else Euclidean(dim, box) for kind, dim, box in meta["factors"]
-        ]
-        geometry = (
-            LightCone()
-            if meta["geometry"] == "cone"
-            else factors[0]
-            if len(factors) == 1
-            else Product(*factors)
-        )
+        factors = [Sphere(dim) if kind == "sphere" else Euclidean(dim, box) for kind, dim, box in meta["factors"]]
+        geometry = LightCone() if meta["geometry"] == "cone" else factors[0] if len(factors) == 1 else Product(*factors)
         return cls(meta["geometry"], geometry, meta["cosmology"], meta["position_unit"])
 
 
-def choose_coordinates(
-    catalog: Catalog, geometry: Any, box: tuple[float, ...] | None, cosmology: str
-) -> Coordinates:
+def choose_coordinates(catalog: Catalog, geometry: Any, box: tuple[float, ...] | None, cosmology: str) -> Coordinates:
     has_angles = catalog.positions is None
     if box and (has_angles or geometry not in (None, "flat")):
         raise InputError(

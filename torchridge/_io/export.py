@@ -55,9 +55,7 @@ def _write_vtk(result: Result, file: TextIO) -> None:
     np.savetxt(file, np.pad(points, ((0, 0), (0, 3 - points.shape[1]))), fmt="%.17g")
     file.write(f"LINES {len(lines)} {sum(len(line) + 1 for line in lines)}\n")
     file.writelines(" ".join(map(str, [len(line), *line])) + "\n" for line in lines)
-    _write_fields(
-        file, "CELL_DATA", result.tables["FILAMENTS"][filament[[line[0] for line in lines]]], _LINE_DATA
-    )
+    _write_fields(file, "CELL_DATA", result.tables["FILAMENTS"][filament[[line[0] for line in lines]]], _LINE_DATA)
     _write_fields(file, "POINT_DATA", curves, _POINT_DATA)
 
 

@@ -14,10 +14,7 @@ _COMMENT = re.compile(r"\s*\"?(?:#+|%+|//|!|\\(?!N\b))")
 _FAILED_CELL = re.compile(rf"\s*\"?{SPREADSHEET_ERROR}\"?[,;\t]")
 _RULE = re.compile(r"[-=+_|,;:\s]*[-=_]{2}[-=+_|,;:\s]*")
 _WORD = re.compile(r"\"[^\"]*\"|[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])?\S*|\S+")
-_NUMBERED = re.compile(
-    r"\s*(?:col(?:umn)?\s*)?(\d+)[:.]?\s+([A-Za-z_]\S*)(?:.*?(\[[^\]]*\]))?.*", re.IGNORECASE
-)
-_TYPES = {"int", "long", "double", "float", "real", "char", "d", "i", "r", "c"}
+_NUMBERED = re.compile(r"\s*(?:col(?:umn)?\s*)?(\d+)[:.]?\s+([A-Za-z_]\S*)(?:.*?(\[[^\]]*\]))?.*", re.IGNORECASE)
 
 
 @dataclass
@@ -50,21 +47,15 @@ def find_layout(lines: list[str], delimiter: str | None) -> Layout:
     attempts = [attempt for each in (delimiter or _DELIMITERS) if (attempt := _attempt(lines, each))]
     if not attempts:
         if not any(char.isdigit() for line in lines if not is_comment(line) for char in line):
-            raise InputError(
-                "it is empty: there are no rows of numbers; check that it is the catalogue, and complete"
-            )
-        raise InputError(
-            "it has no table with two or more columns of numbers; check the file, or give --delimiter"
-        )
+            raise InputError("it is empty: there are no rows of numbers; check that it is the catalogue, and complete")
+        raise InputError("it has no table with two or more columns of numbers; check the file, or give --delimiter")
     return max(attempts, key=lambda attempt: attempt[0])[1]
 
 
 def _attempt(lines: list[str], delimiter: str) -> tuple[tuple[float, ...], Layout] | None:
     """The layout under one separator, with a score by which to choose among separators."""
     rows = {
-        number: split(line, delimiter)
-        for number, line in enumerate(lines)
-        if line.strip() and not is_comment(line)
+        number: split(line, delimiter) for number, line in enumerate(lines) if line.strip() and not is_comment(line)
     }
     numeric = {number: cells for number, cells in rows.items() if sum(map(is_number, cells)) >= 2}
     if not numeric:
@@ -74,17 +65,15 @@ def _attempt(lines: list[str], delimiter: str) -> tuple[tuple[float, ...], Layou
     if not data:
         return None
     first = min(data)
-    layout = _header(lines, first, width, delimiter) or _numbered_header(lines[:first], width, delimiter)
+    headers = (_header(lines, first, width, delimiter), _numbered_header(lines[:first], width, delimiter))
+    layout = max(filter(None, headers), key=lambda header: _known(header.names), default=None)
     if layout is None:
         # Names that fit no separator are kept for the message, and win over other separators' guesses.
         start = min(
             number
             for number in rows
             if number == first
-            or (
-                len(rows[number]) == width
-                and all(is_missing(cell) or is_number(cell) for cell in rows[number])
-            )
+            or (len(rows[number]) == width and all(is_missing(cell) or is_number(cell) for cell in rows[number]))
         )
         layout = Layout(delimiter, [str(number + 1) for number in range(width)], start, named=False)
     cells = [cell for row in data.values() for cell in row if not is_missing(cell)]
@@ -103,12 +92,7 @@ def _header(lines: list[str], first: int, width: int, delimiter: str) -> Layout 
     for number, line in enumerate(lines[:first]):
         cells = _header_cells(line, width, delimiter)
         words = [cell for cell in cells if not is_missing(cell) and not is_number(cell)]
-        if (
-            len(cells) == width
-            and len(words) >= 2
-            and not is_rule(line.replace('"', ""))
-            and not _is_units(cells)
-        ):
+        if len(cells) == width and len(words) >= 2 and not is_rule(line.replace('"', "")) and not _is_units(cells):
             known = _known(cells)
             # Prose in a comment may happen to have as many words as the table has columns.
             if known or not is_comment(line) or not any(map(str.strip, lines[number + 1 : first])):
@@ -119,14 +103,11 @@ def _header(lines: list[str], first: int, width: int, delimiter: str) -> Layout 
     layout = Layout(delimiter, cells, number + 1)
     for later in range(number + 1, first):
         cells = _header_cells(lines[later], width, delimiter)
-        is_types = cells and all(cell.lower() in _TYPES for cell in cells)
-        if is_types or sum(len(cell) > 3 and not cell.strip("-=") for cell in cells) > 1:
+        is_barred = delimiter == " " and lines[later].lstrip().startswith("|")  # IPAC's rows of types and nulls.
+        if is_barred or sum(len(cell) > 3 and not cell.strip("-=") for cell in cells) > 1:
             layout.first_line = later + 1
-        elif _is_units(cells):
-            layout.units, layout.first_line = (
-                _place_units(lines[number], lines[later], cells, width),
-                later + 1,
-            )
+        if _is_units(cells):
+            layout.units, layout.first_line = (_place_units(lines[number], lines[later], cells, width), later + 1)
     return layout
 
 
@@ -160,13 +141,9 @@ def _is_units(cells: list[str]) -> bool:
 
 def _place_units(header: str, line: str, cells: list[str], width: int) -> dict[int, str]:
     if len(cells) == width:
-        return {
-            index: cell.strip("()[]")
-            for index, cell in enumerate(cells)
-            if not is_missing(cell.strip("()[]"))
-        }
+        return {index: cell.strip("()[]") for index, cell in enumerate(cells) if not is_missing(cell.strip("()[]"))}
     # A row of units with gaps: each belongs to the name above it, or else they are in order.
-    heads, words = ([match for match in re.finditer(r"[^\s#|]+", text)] for text in (header, line))
+    heads, words = (list(re.finditer(r"[^\s#|]+", text)) for text in (header, line))
     above = [
         [index for index, head in enumerate(heads) if head.start() < word.end() and word.start() < head.end()]
         for word in words
@@ -184,8 +161,5 @@ def _numbered_header(lines: list[str], width: int, delimiter: str) -> Layout | N
         return None
     labels = [found[index][2] if index in found else str(index + 1) for index in range(width)]
     return Layout(
-        delimiter,
-        labels,
-        len(lines),
-        units={index: (match[3] or "").strip("[]") for index, match in found.items()},
+        delimiter, labels, len(lines), units={index: (match[3] or "").strip("[]") for index, match in found.items()}
     )

@@ -30,10 +30,7 @@ def read_mask(source: Any) -> tuple[np.ndarray, bool, np.ndarray]:
         if table is None or ordering not in ("RING", "NESTED", "NEST"):
             raise InputError("it is no HEALPix map with ORDERING = RING or NESTED; write it as healpy does")
         header, first = table.header, np.asarray(table.data.field(0)).ravel()
-        if (
-            str(header.get("INDXSCHM", "")).strip().upper() == "EXPLICIT"
-            or table.columns[0].name.upper() == "PIXEL"
-        ):
+        if str(header.get("INDXSCHM", "")).strip().upper() == "EXPLICIT" or table.columns[0].name.upper() == "PIXEL":
             if not 0 < header.get("NSIDE", 0) <= _MOST_NSIDE or not np.all(
                 (first >= 0) & (first < 12 * header["NSIDE"] ** 2)
             ):
@@ -44,18 +41,15 @@ def read_mask(source: Any) -> tuple[np.ndarray, bool, np.ndarray]:
             inside[first] = np.asarray(table.data.field(1)).ravel() > 0 if len(table.columns) > 1 else True
         else:
             inside = first > 0
-        return (
-            _checked(inside),
-            ordering != "RING",
-            _rotation(str(header.get("COORDSYS", "C")).strip().upper()),
-        )
+        return (_checked(inside), ordering != "RING", _rotation(str(header.get("COORDSYS", "C")).strip().upper()))
 
 
 def _checked(inside: np.ndarray) -> np.ndarray:
     nside = math.isqrt(inside.size // 12)
     if inside.shape != (12 * nside**2,) or not 0 < nside <= _MOST_NSIDE or nside & (nside - 1):
         raise InputError(
-            f"a mask needs 12 nside^2 pixels, nside being a power of two up to {_MOST_NSIDE}, not {inside.size}; resample it"
+            f"a mask needs 12 nside^2 pixels, nside being a power of two up to {_MOST_NSIDE}, not {inside.size}; "
+            "resample it"
         )
     if not inside.any():
         raise InputError("the mask has no pixel above zero; mark the survey's area with positive values")
@@ -70,6 +64,4 @@ def _rotation(system: str) -> np.ndarray:
     from astropy.coordinates import SkyCoord
 
     axes = SkyCoord([0, 90, 0], [0, 0, 90], unit="deg")
-    return np.asarray(
-        axes.transform_to("galactic" if system[0] == "G" else "barycentricmeanecliptic").cartesian.xyz
-    )
+    return np.asarray(axes.transform_to("galactic" if system[0] == "G" else "barycentricmeanecliptic").cartesian.xyz)

@@ -28,7 +28,7 @@ def from_object(source: Any) -> RawTable:
 
 
 def from_table(table: Any) -> RawTable:
-    columns = {}
+    columns: dict[str, Any] = {}
     for name in table.keys():  # noqa: SIM118  (iterating over an astropy Table gives its rows)
         column = table[name]
         if _is_sky(column):
@@ -39,10 +39,7 @@ def from_table(table: Any) -> RawTable:
     check_rows(max((column.shape[0] for column in columns.values() if column.shape), default=0))
     units = {name: str(getattr(column, "unit", None) or "") for name, column in columns.items()}
     return from_columns(
-        {
-            name: (partial(columns.get, name), width_of(column), units[name])
-            for name, column in columns.items()
-        }
+        {name: (partial(columns.get, name), width_of(column), units[name]) for name, column in columns.items()}
     )
 
 

@@ -22,10 +22,12 @@ ANGLES: list[tuple[str | None, frozenset[str], frozenset[str]]] = [
     (
         "icrs",
         _words(
-            "objra raobj targetra ratarget plugra fiberra coordra racat ragal galra ramean ratrue raobs alphawinj2000 xworld"
+            "objra raobj targetra ratarget plugra fiberra coordra racat ragal galra ramean ratrue raobs "
+            "alphawinj2000 xworld"
         ),
         _words(
-            "objdec decobj targetdec dectarget plugdec fiberdec coorddec deccat decgal galdec decmean dectrue decobs deltawinj2000 yworld"
+            "objdec decobj targetdec dectarget plugdec fiberdec coorddec deccat decgal galdec decmean dectrue "
+            "decobs deltawinj2000 yworld"
         ),
     ),
     ("fk4", _words("rab1950 ra1950 alphab1950"), _words("deb1950 decb1950 de1950 dec1950 deltab1950")),
@@ -39,7 +41,8 @@ ANGLES: list[tuple[str | None, frozenset[str], frozenset[str]]] = [
     (None, _words("lon long lng longitude"), _words("lat latitude")),
 ]
 REDSHIFT = _words(
-    "z redshift redshiftz zspec zsp specz spectroz zs zobs zhel zhelio zcmb zlg zbest zfinal zgal ztrue zcos zcosmo zred zrsd znoqso "
+    "z redshift redshiftz zspec zsp specz spectroz zs zobs zhel zhelio zcmb zlg zbest zfinal zgal ztrue zcos "
+    "zcosmo zred zrsd znoqso "
     "znot4clus ztonry zphot zph photoz zphoto zp redshifttrue truez obsz zreal"
 )
 VELOCITY = _words(
@@ -56,9 +59,7 @@ POSITIONS = [
         for stem in ("pos", "position", "positions", "coordinates", "xyz", "subhalopos", "grouppos")
     ),
 ]
-KNOWN = frozenset().union(
-    *(first | second for _, first, second in ANGLES), REDSHIFT, VELOCITY, WEIGHT, *POSITIONS
-)
+KNOWN = frozenset().union(*(first | second for _, first, second in ANGLES), REDSHIFT, VELOCITY, WEIGHT, *POSITIONS)
 
 _ANGLE_UNITS = {
     "deg": _words("deg degs degree degrees d ° grad decimaldegrees dms ddmmss"),
@@ -121,6 +122,4 @@ def speed_unit(text: str) -> float | None:
 def looks_like_unit(text: str) -> bool:
     bare = key(text)
     known = any(bare in spellings for spellings in _ANGLE_UNITS.values()) or bare in _EPOCHS
-    return (
-        known or speed_unit(text) is not None or bare in ("mpc", "mpch", "kpc", "kpch", "pc", "mag", "h1mpc")
-    )
+    return known or speed_unit(text) is not None or bare in ("mpc", "mpch", "kpc", "kpch", "pc", "mag", "h1mpc")

@@ -1,7 +1,7 @@
 """The one small interface behind which every format hides."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -45,9 +45,7 @@ def as_values(column: Any, name: str) -> Values:
     mask = np.asarray(getattr(column, "mask", False))
     data = np.asarray(getattr(column, "unmasked", column))
     if data.ndim != 1:
-        raise InputError(
-            f"column {name!r} must hold one number a row, not the shape {data.shape}; choose another"
-        )
+        raise InputError(f"column {name!r} must hold one number a row, not the shape {data.shape}; choose another")
     if data.dtype.kind in "fiub":
         return Values(np.where(mask, np.nan, data.astype(np.float64, copy=False)))
     texts = [
@@ -57,7 +55,7 @@ def as_values(column: Any, name: str) -> Values:
     return Values(*parse_cells(texts, None, lambda row: f"row {row} of column {name!r}"))
 
 
-def from_columns(columns: dict[str, tuple[Callable[[], Any], int, str]]) -> RawTable:
+def from_columns(columns: Mapping[str, tuple[Callable[[], Any], int, str]]) -> RawTable:
     """From name -> (reader, width, unit). A vector column `pos` becomes `pos.1`, `pos.2` and so on."""
     entries = [
         (f"{name}.{axis + 1}" if width else name, name, axis if width else None)
@@ -65,12 +63,16 @@ def from_columns(columns: dict[str, tuple[Callable[[], Any], int, str]]) -> RawT
         for axis in range(min(width, 16) or 1)
     ]
 
+    def read(name: str) -> Any:
+        values = columns[name][0]()
+        # Astropy writes a masked column to HDF5 and Parquet as two.
+        return np.ma.array(values, mask=columns[f"{name}.mask"][0]()) if f"{name}.mask" in columns else values
+
     def load(indices: Sequence[int]) -> list[Values]:
         wanted = [entries[index] for index in indices]
-        arrays = {name: columns[name][0]() for name in {name for _, name, _ in wanted}}
+        arrays = {name: read(name) for name in {name for _, name, _ in wanted}}
         values = [
-            as_values(arrays[name] if axis is None else arrays[name][:, axis], label)
-            for label, name, axis in wanted
+            as_values(arrays[name] if axis is None else arrays[name][:, axis], label) for label, name, axis in wanted
         ]
         if len({len(part.numbers) for part in values}) > 1:
             raise InputError(

@@ -25,7 +25,8 @@ class Result:
         present = [each for each in TABLES if self.tables[each].colnames]
         if name.upper() not in present:
             raise InputError(
-                f"the result has no table {name.upper()}; choose among {', '.join(present)}, or find it again with the graph"
+                f"the result has no table {name.upper()}; "
+                f"choose among {', '.join(present)}, or find it again with the graph"
             )
         return self.tables[name.upper()]
 
@@ -65,15 +66,9 @@ def read_result(path: Path) -> Result:
             tables = {}
             for name in TABLES:
                 if name not in hdus and (name != "SHELLS" or "shells" in meta):
-                    raise InputError(
-                        f"the file is truncated: it lacks the table {name}; copy or write it again"
-                    )
+                    raise InputError(f"the file is truncated: it lacks the table {name}; copy or write it again")
                 has_columns = name in hdus and hdus[name].header["TFIELDS"]
-                table = (
-                    Table.read(hdus[name], mask_invalid=False, character_as_bytes=False)
-                    if has_columns
-                    else Table()
-                )
+                table = Table.read(hdus[name], mask_invalid=False, character_as_bytes=False) if has_columns else Table()
                 for column in list(table.itercols()):  # Torch and pandas reject big-endian arrays.
                     table[column.name] = column.astype(column.dtype.newbyteorder("="))
                 table.meta.clear()
@@ -104,9 +99,7 @@ def _header(meta: dict[str, Any]) -> Any:
         header["RADESYS"] = "ICRS"
     for number, width in enumerate(meta.get("bandwidth", ()), 1):
         is_angle = meta["factors"][number - 1][0] == "sphere"
-        header[f"BANDW{number}"] = (
-            (float(np.degrees(width)), "[deg] bandwidth") if is_angle else (width, "bandwidth")
-        )
+        header[f"BANDW{number}"] = (float(np.degrees(width)), "[deg] bandwidth") if is_angle else (width, "bandwidth")
     header["LONGSTRN"] = "OGIP 1.0"
     header["OPTIONS"] = _json(meta["options"])
     header["RUNINFO"] = _json({key: value for key, value in meta.items() if key != "options"})

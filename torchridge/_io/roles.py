@@ -59,11 +59,7 @@ class Columns:
         table, every = self.table, range(len(self.keys))
         for matches in (
             [index for index in every if name == table.names[index]],
-            [
-                index
-                for index in every
-                if name.lower() in (table.names[index].lower(), table.bare_name(index).lower())
-            ],
+            [index for index in every if name.lower() in (table.names[index].lower(), table.bare_name(index).lower())],
             [index for index in every if name == str(index + 1)],
         ):
             if matches:
@@ -103,11 +99,7 @@ def find_roles(columns: Columns, options: ReadOptions, flat: bool) -> Roles:
         roles.angles, roles.frame = _angles(columns, options)
         columns.fetch([*roles.angles, roles.weight, *_redshift_candidates(columns, options, roles)[:1]])
         roles.redshift, roles.is_velocity = _redshift(columns, options, roles)
-    used = [
-        index
-        for index in (*(roles.angles or roles.positions), roles.redshift, roles.weight)
-        if index is not None
-    ]
+    used = [index for index in (*(roles.angles or roles.positions), roles.redshift, roles.weight) if index is not None]
     if len(set(used)) < len(used):
         raise InputError(
             f"one column is given two parts among {columns.listing(used)}; choose a different one for each"
@@ -143,11 +135,7 @@ def _unnamed_positions(columns: Columns, flat: bool, weight: int | None) -> list
         spans = [np.nanquantile(np.append(np.abs(columns[index].numbers), 0), 0.9) for index in indices]
         third = columns[indices[-1]].numbers
         # Two angles in either order, and then a redshift or a velocity: could it be that?
-        sky = (
-            max(spans[:2]) <= 360
-            and min(spans[:2]) <= 90
-            and (len(indices) == 2 or np.mean(third < -1) < 0.2)
-        )
+        sky = max(spans[:2]) <= 360 and min(spans[:2]) <= 90 and (len(indices) == 2 or np.mean(third < -1) < 0.2)
         if flat or not sky:
             return indices
     raise InputError(
@@ -159,28 +147,21 @@ def _angle_tier(columns: Columns, frame: str | None = None) -> list[tuple[str | 
     """The tiers of names that the table has both of, best first."""
     tiers = [(own, columns.among(first), columns.among(second)) for own, first, second in names.ANGLES]
     return sorted(
-        (tier for tier in tiers if tier[1] and tier[2]),
-        key=lambda tier: frame is not None and tier[0] != frame,
+        (tier for tier in tiers if tier[1] and tier[2]), key=lambda tier: frame is not None and tier[0] != frame
     )
 
 
 def _angles(columns: Columns, options: ReadOptions) -> tuple[tuple[int, int], str]:
     tiers, chosen = _angle_tier(columns, options.frame), []
-    for side, (name, option) in enumerate(((options.ra, "--ra"), (options.dec, "--dec")), 1):
-        if name is not None:
-            chosen.append(columns.given(name, option))
-            continue
-        matches: list = (
-            tiers[0][side]
-            if tiers
-            else columns.among(names.ANGLES[0][side]) or columns.among(names.ANGLES[1][side])
-        )  # type: ignore[assignment, arg-type]
-        if not matches:
-            what = "right ascension" if side == 1 else "declination"
+    # Where no tier is whole, an option may supply one angle and its name the other.
+    candidates = tiers[0][1:] if tiers else tuple(map(columns.among, names.ANGLES[0][1:]))
+    parts = ((options.ra, "--ra", "right ascension"), (options.dec, "--dec", "declination"))
+    for (name, option, what), matches in zip(parts, candidates, strict=True):
+        if name is None and not matches:
             raise InputError(
                 f"no column of {what} is among {columns.listing()}; name it with {option}, or give --positions"
             )
-        chosen.append(columns.only(matches, option))
+        chosen.append(columns.only(matches, option) if name is None else columns.given(name, option))
     frames = {
         frame
         for frame, *sides in names.ANGLES
@@ -192,11 +173,7 @@ def _angles(columns: Columns, options: ReadOptions) -> tuple[tuple[int, int], st
             f"the frame of {columns.listing(chosen)} is not stated; give --frame icrs, galactic or another"
         )
     frame = options.frame or next(iter(frames), None) or "icrs"
-    if (
-        options.frame is None
-        and frame == "icrs"
-        and columns.keys[chosen[0]] in ("ra", "alpha", "rightascension")
-    ):
+    if options.frame is None and frame == "icrs" and columns.keys[chosen[0]] in ("ra", "alpha", "rightascension"):
         frame = columns.table.frame or frame
     return (chosen[0], chosen[1]), frame
 
@@ -214,9 +191,7 @@ def _redshift(columns: Columns, options: ReadOptions, roles: Roles) -> tuple[int
     if options.velocity or options.redshift:
         return (matches[0], bool(options.velocity)) if matches else (None, False)
     matches = [
-        index
-        for index in matches
-        if columns.keys[index] != "z" or _is_redshift(columns, index, len(matches) > 1)
+        index for index in matches if columns.keys[index] != "z" or _is_redshift(columns, index, len(matches) > 1)
     ]
     if matches:
         return columns.only(matches, "--redshift"), False
@@ -225,8 +200,7 @@ def _redshift(columns: Columns, options: ReadOptions, roles: Roles) -> tuple[int
     matches = [
         index
         for index in columns.among(names.VELOCITY)
-        if names.speed_unit(columns.unit(index))
-        or not others.get(columns.keys[index], set()) & set(columns.keys)
+        if names.speed_unit(columns.unit(index)) or not others.get(columns.keys[index], set()) & set(columns.keys)
     ]
     return (columns.only(matches, "--velocity"), True) if matches else (None, False)
 

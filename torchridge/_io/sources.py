@@ -48,9 +48,7 @@ def reading(path: Path) -> Iterator[Path]:
         raise InputError(f"{path}: cannot be read ({error.strerror}); check the path") from error
     except (*_DAMAGE, VerifyError) as error:
         reason = " ".join(str(error).split())[:120]
-        raise InputError(
-            f"{path}: the file is damaged or truncated ({reason}); download or write it again"
-        ) from error
+        raise InputError(f"{path}: the file is damaged or truncated ({reason}); download or write it again") from error
 
 
 def open_table(path: Path, options: ReadOptions) -> RawTable:

@@ -38,9 +38,7 @@ _LEADING = (
 )
 
 
-def make_table(
-    name: str, arrays: dict[str, np.ndarray], coordinates: Coordinates, mpc_per_radian: float | None
-) -> Any:
+def make_table(name: str, arrays: dict[str, np.ndarray], coordinates: Coordinates, mpc_per_radian: float | None) -> Any:
     """An astropy table from the recipe's arrays. `mpc_per_radian` gives each angular length a twin in Mpc."""
     from astropy.table import Table
 
@@ -102,8 +100,7 @@ def _directions(
         columns["POSITION_ANGLE"] = (angle, "deg")
     if coordinates.kind != "sphere":
         columns |= {
-            f"{key[0].upper()}{axis}": (values, "")
-            for axis, values in zip(coordinates.axes, vectors.T, strict=True)
+            f"{key[0].upper()}{axis}": (values, "") for axis, values in zip(coordinates.axes, vectors.T, strict=True)
         }
     return columns
 

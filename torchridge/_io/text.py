@@ -51,9 +51,7 @@ def open_text(path: Path, options: ReadOptions) -> RawTable:
     ):
         layout.decimal = ","
     notes: list[str] = []
-    table = RawTable(
-        layout.names, lambda indices: _load(path, encoding, layout, indices, notes), layout.units
-    )
+    table = RawTable(layout.names, lambda indices: _load(path, encoding, layout, indices, notes), layout.units)
     table.named, table.notes = layout.named, notes
     return table
 
@@ -80,17 +78,13 @@ def _lines(path: Path, encoding: str) -> Iterator[str]:
     with path.open(encoding=encoding, errors="replace") as file:
         while line := file.readline(_LONGEST_LINE):
             if len(line) == _LONGEST_LINE:
-                raise InputError(
-                    f"it has a line of over {_LONGEST_LINE:,} characters; save it with one galaxy a line"
-                )
+                raise InputError(f"it has a line of over {_LONGEST_LINE:,} characters; save it with one galaxy a line")
             yield line
 
 
 def _rows(path: Path, encoding: str, layout: Layout, notes: list[str]) -> Iterator[tuple[int, list[str]]]:
     """Each data row with its line number. A row of the wrong length is an error: its cells would shift."""
-    lines = enumerate(
-        itertools.islice(_lines(path, encoding), layout.first_line, None), layout.first_line + 1
-    )
+    lines = enumerate(itertools.islice(_lines(path, encoding), layout.first_line, None), layout.first_line + 1)
     width, separator, remark = len(layout.names), None if layout.delimiter == " " else layout.delimiter, None
     for number, line in lines:
         cells = line.split(separator)
@@ -109,9 +103,7 @@ def _rows(path: Path, encoding: str, layout: Layout, notes: list[str]) -> Iterat
                     f"line {number} has {len(cells)} values for {width} columns; mend that line, or give --delimiter"
                 )
         if remark:
-            raise InputError(
-                f"line {remark[0]} holds {remark[1]!r} among the data; delete it, or begin it with #"
-            )
+            raise InputError(f"line {remark[0]} holds {remark[1]!r} among the data; delete it, or begin it with #")
         yield number, cells
     if remark and not notes:
         notes.append(f"ignored the text after the table, from line {remark[0]}: {remark[1]!r}")
@@ -134,9 +126,7 @@ def _is_remark(cells: list[str], width: int) -> bool:
     return len(cells) != width and sum(map(is_number, cells)) < 2
 
 
-def _load(
-    path: Path, encoding: str, layout: Layout, indices: Sequence[int], notes: list[str]
-) -> list[Values]:
+def _load(path: Path, encoding: str, layout: Layout, indices: Sequence[int], notes: list[str]) -> list[Values]:
     parts: list[list[np.ndarray]] = [[np.zeros(0)] for _ in indices]
     notations, total = [""] * len(indices), 0
     rows = _rows(path, encoding, layout, notes)
@@ -156,9 +146,7 @@ def _load(
                     and np.isfinite(numbers).any()
                     and np.isfinite(parts[slot][-1]).any()
                 ):
-                    raise InputError(
-                        f"{place(0)} changes between decimal and sexagesimal; write them all one way"
-                    )
+                    raise InputError(f"{place(0)} changes between decimal and sexagesimal; write them all one way")
                 notations[slot] = notation or notations[slot]
                 parts[slot].append(numbers)
     except csv.Error as error:
@@ -170,9 +158,7 @@ def _apply_ecsv(layout: Layout, head: list[str]) -> None:
     from astropy.table.meta import YamlParseError, get_header_from_yaml
 
     try:
-        header = get_header_from_yaml(
-            [line[2:].rstrip("\n") for line in itertools.takewhile(is_comment, head)][1:]
-        )
+        header = get_header_from_yaml([line[2:].rstrip("\n") for line in itertools.takewhile(is_comment, head)][1:])
         units = {column["name"]: column.get("unit", "") for column in header["datatype"]}
     except (YamlParseError, KeyError, TypeError) as error:
         raise InputError("its ECSV header is malformed; write the file again") from error
@@ -184,19 +170,13 @@ def _disperse_field(path: Path, encoding: str, head: list[str]) -> RawTable:
     """ANDFIELD COORDS, then [dimensions count], an optional BBOX, and the coordinates."""
     shape = re.fullmatch(r"\s*\[\s*([23])[\s,]+(\d+)\s*\]\s*", "".join(head[1:2]))
     if "COORDS" not in head[0] or not shape:
-        raise InputError(
-            "it is a DisPerSE field without 'COORDS' and '[dimensions count]'; give particles, not a grid"
-        )
+        raise InputError("it is a DisPerSE field without 'COORDS' and '[dimensions count]'; give particles, not a grid")
     dim, count = int(shape[1]), int(shape[2])
     check_rows(count)
 
     def load(indices: Sequence[int]) -> list[Values]:
         with path.open(encoding=encoding, errors="replace") as file:
-            lines = (
-                line
-                for line in itertools.islice(file, 2, None)
-                if not line.lstrip().startswith(("BBOX", "#"))
-            )
+            lines = (line for line in itertools.islice(file, 2, None) if not line.lstrip().startswith(("BBOX", "#")))
             words, parts = itertools.chain.from_iterable(map(str.split, lines)), [np.zeros(0)]
             while chunk := list(itertools.islice(words, _CHUNK)):
                 parts.append(parse_cells(chunk, ".", lambda _: "a coordinate")[0])

@@ -91,7 +91,5 @@ def von_mises_fisher_mixture(
     component = rng.choice(len(centres), count, p=shares / shares.sum())
     points = centres[component]
     for index, value in enumerate(np.broadcast_to(kappa, len(centres))):
-        points[component == index] = sphere.sample_kernel(
-            points[component == index], float(value) ** -0.5, rng
-        )
+        points[component == index] = sphere.sample_kernel(points[component == index], float(value) ** -0.5, rng)
     return make_mock(Sphere(sphere.dim), points, nodes=centres)

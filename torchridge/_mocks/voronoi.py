@@ -30,9 +30,7 @@ class _Skeleton(NamedTuple):
         ends = np.cumsum(lengths := norm(self.end - self.start))
         along = np.arange(spacing / 2, ends[-1], spacing)
         edge = np.searchsorted(ends, along)
-        return (
-            self.end[edge] + ((ends[edge] - along) / lengths[edge])[:, None] * (self.start - self.end)[edge]
-        )
+        return self.end[edge] + ((ends[edge] - along) / lengths[edge])[:, None] * (self.start - self.end)[edge]
 
     def near(self, inside: Inside) -> "_Skeleton":
         touches = np.any(
@@ -70,13 +68,9 @@ def voronoi_box(
     own = np.all(np.abs((whole.start + whole.end) / box - 1) < 1, axis=1)
     corners = whole.corners[np.all(np.abs(whole.corners / box - 0.5) < 0.5, axis=1)]
     web = _Skeleton(whole.start[own], whole.end[own], corners)
-    galaxies = _populate(
-        web, count, width, clusters, background, rng, lambda size: box * rng.random((size, dim)), None
-    )
+    galaxies = _populate(web, count, width, clusters, background, rng, lambda size: box * rng.random((size, dim)), None)
     truth = web.samples(box * cells ** (-1 / dim) / 200)
-    return make_mock(
-        Euclidean(dim, box), galaxies.points % box, truth=truth % box, nodes=corners, cells=seeds
-    )
+    return make_mock(Euclidean(dim, box), galaxies.points % box, truth=truth % box, nodes=corners, cells=seeds)
 
 
 def voronoi_sky(
@@ -97,14 +91,7 @@ def voronoi_sky(
     hull = ConvexHull(seeds)
     web = _join(hull.equations[:, :3], hull.neighbors).near(inside)
     galaxies = _populate(
-        web,
-        count,
-        np.radians(width),
-        clusters,
-        background,
-        rng,
-        lambda size: _directions(ra, dec, size, rng),
-        inside,
+        web, count, np.radians(width), clusters, background, rng, lambda size: _directions(ra, dec, size, rng), inside
     )
     truth = web.samples(np.radians(cell_size) / 200)
     known = {"truth": unit(truth[inside(truth)]), "nodes": web.corners, "cells": seeds[inside(seeds)]}
@@ -166,11 +153,9 @@ def _patch(ra: tuple[float, float], dec: tuple[float, float]) -> Inside:
     return inside
 
 
-def _directions(
-    ra: tuple[float, float], dec: tuple[float, float], size: int, rng: np.random.Generator
-) -> np.ndarray:
+def _directions(ra: tuple[float, float], dec: tuple[float, float], size: int, rng: np.random.Generator) -> np.ndarray:
     longitude = np.radians(ra[0] + ((ra[1] - ra[0]) % 360 or 360) * rng.random(size))
-    height = rng.uniform(*np.sin(np.radians(dec)), size)
+    height = rng.uniform(np.sin(np.radians(dec[0])), np.sin(np.radians(dec[1])), size)
     ring = np.sqrt(1 - height**2)
     return np.column_stack([ring * np.cos(longitude), ring * np.sin(longitude), height])
 
@@ -202,9 +187,7 @@ def _populate(
     inside: Inside | None,
 ) -> _Galaxies:
     if min(clusters, background) < 0 or clusters + background > 1 or not width >= 0:
-        raise InputError(
-            "clusters and background must be shares that add up to 1 or less, and width 0 or more"
-        )
+        raise InputError("clusters and background must be shares that add up to 1 or less, and width 0 or more")
     span = web.end - web.start
     richness = norm(span) * rng.lognormal(0, _FILAMENT_SCATTER, len(span))
     mass = rng.lognormal(0, _CLUSTER_SCATTER, len(web.corners))
@@ -217,12 +200,10 @@ def _populate(
         offset = width * rng.standard_normal((size, span.shape[1]))
         points = web.start[edge] + rng.random((size, 1)) * span[edge]
         if shares[1]:
-            points[kind == 1] = web.corners[
-                rng.choice(len(mass), np.count_nonzero(kind == 1), p=mass / mass.sum())
-            ]
+            points[kind == 1] = web.corners[rng.choice(len(mass), np.count_nonzero(kind == 1), p=mass / mass.sum())]
         points += offset
-        points[kind == 2] = uniform(np.count_nonzero(kind == 2))
+        points[kind == 2] = uniform(int((kind == 2).sum()))
         keep = np.ones(size, dtype=bool) if inside is None else inside(points)
         batches.append(_Galaxies(points[keep], (offset * (kind == 0)[:, None])[keep], kind[keep]))
-        total += np.count_nonzero(keep)
+        total += int(keep.sum())
     return _Galaxies(*(np.concatenate(field)[:count] for field in zip(*batches, strict=True)))

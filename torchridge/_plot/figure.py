@@ -74,9 +74,7 @@ def draw(result: Result, shell: int | None, slab: tuple[float, float] | None, ti
         handletextpad=0.4,
         columnspacing=1.2,
     )
-    text = "".join(
-        char if char.isprintable() else " " for char in (caption + view.caption if title is None else title)
-    )
+    text = "".join(char if char.isprintable() else " " for char in (caption + view.caption if title is None else title))
     axes.set_title(text, fontsize=11, parse_math=False, usetex=False)
     return figure
 
@@ -92,8 +90,7 @@ def _choose_shell(result: Result, shell: int | None) -> tuple[dict[str, Any], li
     if shell not in done:
         raise InputError(f"there is no finished shell {shell}; choose among {', '.join(map(str, done))}")
     tables = {
-        name: table[table["SHELL"] == shell] if table.colnames else table
-        for name, table in result.tables.items()
+        name: table[table["SHELL"] == shell] if table.colnames else table for name, table in result.tables.items()
     }
     row = shells[shell]
     return (
@@ -120,19 +117,13 @@ def _fullest(values: np.ndarray, thickness: float) -> tuple[float, float]:
 
 
 def _wedge(
-    axes: Any,
-    galaxies: Any,
-    coordinates: Coordinates,
-    bandwidth: list[float],
-    slab: tuple[float, float] | None,
+    axes: Any, galaxies: Any, coordinates: Coordinates, bandwidth: list[float], slab: tuple[float, float] | None
 ) -> _View:
     """RA against comoving distance, for a range of Dec."""
     distances = coordinates.distances
     ra, dec, redshift = (np.asarray(galaxies[name]) for name in ("RA", "DEC", "REDSHIFT"))
     angle = (
-        bandwidth[0]
-        if coordinates.kind == "cone"
-        else bandwidth[0] / float(distances.comoving(np.median(redshift)))
+        bandwidth[0] if coordinates.kind == "cone" else bandwidth[0] / float(distances.comoving(np.median(redshift)))
     )
     low, high = slab or _fullest(dec, _SLAB * np.degrees(angle))
     # The wedge begins after the widest gap in RA.
@@ -158,9 +149,7 @@ def _wedge(
     for z in MaxNLocator(5).tick_values(near, far):
         if near < z <= far:
             axes.plot(*place(sweep, z).T, color="0.82", lw=0.45, zorder=0.5)
-            axes.annotate(
-                f"z = {z:.4g}", place(first, z)[0], (4, -4), textcoords="offset points", va="top", fontsize=8
-            )
+            axes.annotate(f"z = {z:.4g}", place(first, z)[0], (4, -4), textcoords="offset points", va="top", fontsize=8)
     for value in MaxNLocator(7, steps=[1, 1.5, 2, 3, 6, 10]).tick_values(first, first + span):
         if first <= value <= first + span:
             ray = place(value, np.array([near, far]))
@@ -185,38 +174,24 @@ def _wedge(
 
 
 def _slab(
-    axes: Any,
-    galaxies: Any,
-    coordinates: Coordinates,
-    bandwidth: list[float],
-    slab: tuple[float, float] | None,
+    axes: Any, galaxies: Any, coordinates: Coordinates, bandwidth: list[float], slab: tuple[float, float] | None
 ) -> _View:
     """The first two coordinates, for a range of the last."""
     names, points = coordinates.axes, coordinates.from_columns(galaxies)
     low, high = (
-        (-np.inf, np.inf)
-        if coordinates.geometry.dim < 3
-        else slab or _fullest(points[:, -1], _SLAB * bandwidth[-1])
+        (-np.inf, np.inf) if coordinates.geometry.dim < 3 else slab or _fullest(points[:, -1], _SLAB * bandwidth[-1])
     )
 
     def project(table: Any) -> tuple[np.ndarray, np.ndarray]:
         rows = coordinates.from_columns(table)
         return rows[:, :2], (rows[:, -1] >= low) & (rows[:, -1] <= high)
 
-    limits = np.quantile(
-        points[:, :2], [0, 1] if any(periods(coordinates.geometry)) else [0.001, 0.999], axis=0
-    )
+    limits = np.quantile(points[:, :2], [0, 1] if any(periods(coordinates.geometry)) else [0.001, 0.999], axis=0)
     limits += (
-        np.array([[-1], [1]])
-        * np.ptp(limits, axis=0).max()
-        * (0.0 if any(periods(coordinates.geometry)) else 0.03)
+        np.array([[-1], [1]]) * np.ptp(limits, axis=0).max() * (0.0 if any(periods(coordinates.geometry)) else 0.03)
     )
     axes.set(aspect="equal", xlim=limits[:, 0], ylim=limits[:, 1])
     for label, name in zip((axes.set_xlabel, axes.set_ylabel), names, strict=False):
-        label(
-            name + f" [{coordinates.length_unit}]" * bool(coordinates.length_unit),
-            parse_math=False,
-            usetex=False,
-        )
+        label(name + f" [{coordinates.length_unit}]" * bool(coordinates.length_unit), parse_math=False, usetex=False)
     within = f", {low:.4g} ≤ {names[-1]} ≤ {high:.4g}" * bool(np.isfinite(low))
     return _View(project, f"bandwidth {', '.join(f'{width:.3g}' for width in bandwidth)}{within}")

@@ -13,14 +13,7 @@ from torchridge._geometry.neighbours import norm
 # From a table to its rows' places (n, 2) on the page, and which of them are in view.
 Projection = Callable[[Any], tuple[np.ndarray, np.ndarray]]
 
-_GALAXY, _STRONG, _WEAK, _BAND, _NODE, _VOID = (
-    "#3d4654",
-    "#c4301c",
-    "#e0a030",
-    "#f7d2c4",
-    "#14284b",
-    "#3c8fc4",
-)
+_GALAXY, _STRONG, _WEAK, _BAND, _NODE, _VOID = ("#3d4654", "#c4301c", "#e0a030", "#f7d2c4", "#14284b", "#3c8fc4")
 _MOST_GALAXIES = 150_000
 
 
@@ -31,7 +24,7 @@ def draw_layers(axes: Any, tables: dict[str, Any], project: Projection, longest:
     place = place[seen][:: max(1, int(seen.sum()) // _MOST_GALAXIES)]
     size = float(np.clip(18_000 / max(len(place), 1), 0.15, 7))
     axes.scatter(*place.T, s=size, color=_GALAXY, alpha=0.55, linewidths=0, rasterized=True, zorder=2)
-    entries = [Line2D([], [], marker="o", ms=2, ls="", color=_GALAXY, label="galaxies")]
+    entries: list[Any] = [Line2D([], [], marker="o", ms=2, ls="", color=_GALAXY, label="galaxies")]
 
     lines = tables["CURVES"] if tables["CURVES"].colnames else tables["RIDGE"]
     place, seen = project(lines)
@@ -44,15 +37,11 @@ def draw_layers(axes: Any, tables: dict[str, Any], project: Projection, longest:
             continue
         if lines is tables["CURVES"]:
             joined = (
-                (np.diff(lines["FILAMENT"]) == 0)
-                & shown[1:]
-                & shown[:-1]
-                & (norm(np.diff(place, axis=0)) < longest)
+                (np.diff(lines["FILAMENT"]) == 0) & shown[1:] & shown[:-1] & (norm(np.diff(place, axis=0)) < longest)
             )
             runs = [run for run in np.split(place, np.flatnonzero(~joined) + 1) if len(run) > 1]
             axes.add_collection(
-                LineCollection(runs, colors=colour, linewidths=width, capstyle="round", zorder=3),
-                autolim=False,
+                LineCollection(runs, colors=colour, linewidths=width, capstyle="round", zorder=3), autolim=False
             )
             entries.append(
                 Line2D([], [], color=colour, lw=width, label="filaments" if label == "significant" else label)
@@ -73,8 +62,7 @@ def draw_layers(axes: Any, tables: dict[str, Any], project: Projection, longest:
     nodes = tables["NODES"]
     if "SIGNIFICANT_CONNECTIVITY" in nodes.colnames:
         nodes = nodes[
-            (nodes["SIGNIFICANT_CONNECTIVITY"] > 2)
-            | (nodes["MODE"] & (nodes["SIGNIFICANT_CONNECTIVITY"] > 0))
+            (nodes["SIGNIFICANT_CONNECTIVITY"] > 2) | (nodes["MODE"] & (nodes["SIGNIFICANT_CONNECTIVITY"] > 0))
         ]
     voids = tables["VOIDS"][~tables["VOIDS"]["EDGE"]] if len(tables["VOIDS"]) else tables["VOIDS"]
     for table, label, style in (

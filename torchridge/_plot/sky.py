@@ -50,13 +50,10 @@ class SkyMap:
         sweep = np.linspace(0, 1, 181)
         for ra in range(0, 361, 30):
             axes.plot(
-                *self.place(0 * sweep + ra, 180 * sweep - 90).T,
-                **(_GRID if ra % 360 else {"color": "0.1", "lw": 0.8}),
+                *self.place(0 * sweep + ra, 180 * sweep - 90).T, **(_GRID if ra % 360 else {"color": "0.1", "lw": 0.8})
             )
             if ra % 60 == 0 and ra % 360:
-                axes.text(
-                    *self.place(np.array([ra]), np.zeros(1))[0], f"{ra}°", ha="center", va="bottom", **_LABEL
-                )
+                axes.text(*self.place(np.array([ra]), np.zeros(1))[0], f"{ra}°", ha="center", va="bottom", **_LABEL)
         for dec in range(-60, 61, 30):
             line = self.place(360 * sweep, 0 * sweep + dec)
             axes.plot(*line.T, **_GRID)
@@ -71,9 +68,7 @@ class SkyMap:
     def _patch_grid(self, axes: Any) -> None:
         x, y = (np.radians(part).ravel() for part in np.meshgrid(*np.linspace(self.low, self.high, 61).T))
         shrink = np.sqrt(np.maximum(1 - (x**2 + y**2) / 4, 0))
-        ra, dec = sky_angles(
-            np.column_stack([-y * shrink, -x * shrink, 2 * shrink**2 - 1]) @ self._rotation.T
-        )
+        ra, dec = sky_angles(np.column_stack([-y * shrink, -x * shrink, 2 * shrink**2 - 1]) @ self._rotation.T)
         ra = (ra - self._ra + 180) % 360 - 180 + self._ra
         is_polar = np.ptp(ra) > 340
         ra_span = (0, 360) if is_polar else (ra.min(), ra.max())
@@ -88,9 +83,7 @@ class SkyMap:
         axes.set_xticks(*self._draw(axes, lines, 1, label_the_rest=False))
         parallels = [value for value in locator.tick_values(*dec_span) if abs(value) < 90]
         lines = {
-            _degrees(value): self.place(
-                ra_span[0] + np.ptp(ra_span) * (1.1 * sweep - 0.05), 0 * sweep + value
-            )
+            _degrees(value): self.place(ra_span[0] + np.ptp(ra_span) * (1.1 * sweep - 0.05), 0 * sweep + value)
             for value in parallels
         }
         axes.set_yticks(*self._draw(axes, lines, 0, label_the_rest=True))
@@ -105,20 +98,17 @@ class SkyMap:
             axes.plot(*line.T, **_GRID)
             height = line[:, across] - self.low[across]
             crossings = [
-                line[at, along]
-                + (line[at + 1, along] - line[at, along]) * height[at] / (height[at] - height[at + 1])
+                line[at, along] + (line[at + 1, along] - line[at, along]) * height[at] / (height[at] - height[at + 1])
                 for at in np.flatnonzero(height[1:] * height[:-1] < 0)
             ]
             crossings = [value for value in crossings if self.low[along] < value < self.high[along]]
             ticks += crossings
             labels += [label] * len(crossings)
-            inside = line[
-                np.all(np.abs(2 * line - self.low - self.high) < 0.92 * (self.high - self.low), axis=1)
-            ]
+            inside = line[np.all(np.abs(2 * line - self.low - self.high) < 0.92 * (self.high - self.low), axis=1)]
             if label_the_rest and not crossings and len(inside):
                 axes.text(*inside[(inside @ [1, -1]).argmin()], label, ha="center", va="center", **_LABEL)
         return ticks, labels
 
 
-def _degrees(value: float) -> str:
+def _degrees(value: Any) -> str:
     return f"{round(value, 8) + 0:.8g}°".replace("-", "\u2212")

@@ -21,9 +21,7 @@ def differentiable_moments(
 
 class _KernelSums(torch.autograd.Function):
     @staticmethod
-    def forward(
-        ctx: Any, sums: TiledSums, member: Tensor, request: Request, *inputs: Tensor
-    ) -> tuple[Tensor, ...]:
+    def forward(ctx: Any, sums: TiledSums, member: Tensor, request: Request, *inputs: Tensor) -> tuple[Tensor, ...]:
         ctx.sums, ctx.member, ctx.request = sums, member, request
         outputs = tuple(sums.moments(Points(inputs[0].detach(), member), request.order))
         ctx.save_for_backward(*inputs, *outputs[: request.order + 1])
@@ -32,12 +30,7 @@ class _KernelSums(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
         with full_precision(ctx.member.device):
-            return (
-                None,
-                None,
-                None,
-                *ctx.sums.retrying(lambda: _pull_back(ctx, cotangents[: ctx.request.order + 1])),
-            )
+            return (None, None, None, *ctx.sums.retrying(lambda: _pull_back(ctx, cotangents[: ctx.request.order + 1])))
 
 
 def _pull_back(ctx: Any, cotangents: tuple[Tensor, ...]) -> list[Tensor]:
@@ -52,10 +45,7 @@ def _pull_back(ctx: Any, cotangents: tuple[Tensor, ...]) -> list[Tensor]:
             known, seeds = ([part.movedim(-1, 0)[rows] for part in parts] for parts in (outputs, cotangents))
             for pair, padding in chunk.pieces(found):
                 leaf = found.leaf[pair].view(len(rows), -1)
-                absent, galaxy = (
-                    (padding | (tree.log_weight[leaf] == ABSENT)).flatten(1),
-                    tree.index[leaf].flatten(1),
-                )
+                absent, galaxy = ((padding | (tree.log_weight[leaf] == ABSENT)).flatten(1), tree.index[leaf].flatten(1))
                 indices = (rows, galaxy, galaxy, found.image[pair].view(len(rows), -1))
                 gathered = [source[index] for source, index in zip(sources, indices, strict=True)]
                 with torch.enable_grad():
@@ -85,12 +75,7 @@ def _shares(gathered: list[Tensor], absent: Tensor, known: list[Tensor]) -> list
     if len(known) == 2:
         return [total[..., 0], first - mean * total]
     second = (weights @ _outer(data, data).flatten(2)).unflatten(2, (y.shape[2], -1))
-    spread = (
-        second
-        - _outer(mean, first)
-        - _outer(first, mean)
-        + (_outer(mean, mean) - known[2]) * total[..., None]
-    )
+    spread = second - _outer(mean, first) - _outer(first, mean) + (_outer(mean, mean) - known[2]) * total[..., None]
     return [total[..., 0], first - mean * total, spread]
 
 

@@ -16,9 +16,7 @@ class Cells:
     def __init__(self, space: Space, members: int, side: float, low: list[float], high: list[float]) -> None:
         axes = list(zip(space.periods, low, high, strict=True))
         self.sizes = [math.ceil((period or top - bottom) / side) for period, bottom, top in axes]
-        self.sides = [
-            period / size if period else side for period, size in zip(space.periods, self.sizes, strict=True)
-        ]
+        self.sides = [period / size if period else side for period, size in zip(space.periods, self.sizes, strict=True)]
         self.fits = members * math.prod(self.sizes) < 2**62
         self._space, self._low = space, [0.0 if period else bottom for period, bottom, _ in axes]
         self._strides = [math.prod(self.sizes[axis + 1 :]) for axis in range(-1, len(axes))]
@@ -29,10 +27,7 @@ class Cells:
         name = points.member * self._strides[0]
         for axis, (size, period) in enumerate(zip(self.sizes, self._space.periods, strict=True)):
             index = ((points.y[axis] - self._low[axis]) / self.sides[axis]).floor_()
-            name = (
-                name
-                + (index % size if period else index.clamp_(0, size - 1)).long() * self._strides[axis + 1]
-            )
+            name = name + (index % size if period else index.clamp_(0, size - 1)).long() * self._strides[axis + 1]
         return name
 
     def places(self, names: Tensor, shares: list[float]) -> Points:

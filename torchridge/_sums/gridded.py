@@ -93,10 +93,7 @@ class GriddedSums(Sums):
         corners, place = self.cells.corners(names).unique(return_inverse=True)
         probes = self.cells.places(corners, [0.0])
         probes = probes._replace(y=space.retract(probes.y + 1e-9))
-        expected, found = (
-            self.exact.moments(probes, 2),
-            self.widened(self._nodes.moments(probes, 2, sharpness=2.0)),
-        )
+        expected, found = (self.exact.moments(probes, 2), self.widened(self._nodes.moments(probes, 2, sharpness=2.0)))
         good = (found.log_total - expected.log_total).abs() < LOG_TOLERANCE
         good &= (found.covariance - expected.covariance).abs().amax((0, 1)) < HESSIAN_TOLERANCE
         return names[good[place].all(1)]
@@ -115,9 +112,7 @@ class GriddedSums(Sums):
         served = self.serves(points)
         for on_grid, rows in ((True, served.nonzero()[:, 0]), (False, (~served).nonzero()[:, 0])):
             if len(rows):
-                sums, own = (
-                    (self._nodes, replace(request, sharpness=2.0)) if on_grid else (self.exact, request)
-                )
+                sums, own = (self._nodes, replace(request, sharpness=2.0)) if on_grid else (self.exact, request)
                 for block in sums.blocks(points.take(rows), own):
                     yield _Part(block, rows[block.rows], points.member, self if on_grid else None)
 

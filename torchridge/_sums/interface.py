@@ -82,16 +82,9 @@ class Sums(ABC):
     def _moments(self, points: Points, request: Request) -> Moments:
         result = empty_moments(points.y, request.order)
         for first in range(0, points.y.shape[1], _MOST_POINTS):
-            some = Points(
-                points.y[:, first : first + _MOST_POINTS], points.member[first : first + _MOST_POINTS]
-            )
+            some = Points(points.y[:, first : first + _MOST_POINTS], points.member[first : first + _MOST_POINTS])
             for block in self.blocks(some, request):
-                store(
-                    result,
-                    first + block.rows,
-                    block.moments(some.y.index_select(1, block.rows)),
-                    request.order,
-                )
+                store(result, first + block.rows, block.moments(some.y.index_select(1, block.rows)), request.order)
                 del block
         return result
 

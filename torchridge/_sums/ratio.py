@@ -56,6 +56,4 @@ class _RatioBlock:
         if self._order == 1:
             return Moments(log_ratio, shift, above.covariance)
         identity = torch.eye(len(y), dtype=y.dtype, device=y.device)[:, :, None]
-        return Moments(
-            log_ratio, shift, identity + torch.where(inside, above.covariance - below.covariance, identity)
-        )
+        return Moments(log_ratio, shift, identity + torch.where(inside, above.covariance - below.covariance, identity))

@@ -33,9 +33,7 @@ class Chunk(NamedTuple):
 
     def pieces(self, found: Neighbours) -> Iterator[tuple[Tensor, Tensor]]:
         """Indices (tiles x leaves) into the pairs, and which of them (tiles, leaves, 1) are padding."""
-        first, end = (
-            torch.searchsorted(found.tile, self.tiles, right=side)[:, None] for side in (False, True)
-        )
+        first, end = (torch.searchsorted(found.tile, self.tiles, right=side)[:, None] for side in (False, True))
         for skipped in range(0, self.leaves, self.piece):
             pair = first + torch.arange(skipped, min(skipped + self.piece, self.leaves), device=first.device)
             yield torch.minimum(pair, end - 1).reshape(-1), (pair >= end)[:, :, None]
@@ -81,17 +79,11 @@ class TileBlock:
         parts, start = [], 0
         for number, chunk in enumerate(self._chunks):
             size = len(chunk.tiles) * chunk.size
-            rows = (
-                (query if chunk.remote else single).narrow(0, start, size).reshape(-1, chunk.size, width + 1)
-            )
-            sums, peak = _sums(
-                rows, self._kept[number] if self._kept else self._features(chunk), chunk.remote, order
-            )
+            rows = (query if chunk.remote else single).narrow(0, start, size).reshape(-1, chunk.size, width + 1)
+            sums, peak = _sums(rows, self._kept[number] if self._kept else self._features(chunk), chunk.remote, order)
             parts.append(sums.transpose(0, 1).reshape(-1, size))
             if peak is not None:
-                offset = offset - torch.nn.functional.pad(
-                    peak.reshape(-1) / LOG2E, (start, count - start - size)
-                )
+                offset = offset - torch.nn.functional.pad(peak.reshape(-1) / LOG2E, (start, count - start - size))
             start += size
         sums = (torch.cat(parts, 1) if len(parts) > 1 else parts[0]).to(y.dtype)
         total = sums[width if order else 0]
@@ -146,7 +138,7 @@ def _sums(
         weights = torch.bmm(rows, exponents)
         if remote:
             top = weights.amax(2, keepdim=True)
-            if peak is not None:
+            if total is not None and peak is not None:
                 top = torch.maximum(top, peak)
                 total = total * (peak - top).exp2().mT
             weights, peak = weights - top, top

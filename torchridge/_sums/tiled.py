@@ -22,9 +22,7 @@ _CALL_COST = 120_000  # The overhead of one more chunk, in pairs.
 
 
 class TiledSums(Sums):
-    def __init__(
-        self, space: Space, members: int, data: Points, log_weight: Tensor, dtype: torch.dtype
-    ) -> None:
+    def __init__(self, space: Space, members: int, data: Points, log_weight: Tensor, dtype: torch.dtype) -> None:
         """The largest log weight of each member must be zero or below."""
         super().__init__(space, members)
         self.dtype = dtype
@@ -79,7 +77,5 @@ class TiledSums(Sums):
             room = slice(first, first + max(1, most_leaves // longest))
             padding = np.cumsum(longest - lengths[room]) * LEAF * (size + 2)
             count = int(np.count_nonzero((kinds[room] == kinds[first]) & (padding <= call_cost)))
-            yield Chunk(
-                ranked.indices[first : first + count], size, longest, bool(kinds[first] % 2), most_leaves
-            )
+            yield Chunk(ranked.indices[first : first + count], size, longest, bool(kinds[first] % 2), most_leaves)
             first += count

@@ -33,9 +33,7 @@ def make_tiles(points: Points, members: int, dim: int, request: Request) -> Tile
     y, device = points.y, points.y.device
     if y.shape[1] <= _FEW_POINTS:
         rows = torch.arange(y.shape[1], device=device)
-        return Tiles(
-            rows, rows, torch.ones_like(rows), points.member, y.T.contiguous(), y.new_zeros(y.T.shape)
-        )
+        return Tiles(rows, rows, torch.ones_like(rows), points.member, y.T.contiguous(), y.new_zeros(y.T.shape))
     order, real = kd_order(points, members, leaf=_SIZES[1], multiple=_SIZES[-1])
     rows, real = order.reshape(-1), real.reshape(-1)
     low = high = y.gather(1, rows.expand(len(y), -1))

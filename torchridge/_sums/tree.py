@@ -1,6 +1,7 @@
 """A tree of the galaxies, and the search for the leaves that matter to each tile."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +13,9 @@ from torchridge._sums.ordering import kd_order
 from torchridge._sums.tiling import Tiles
 
 LEAF = 8
-ABSENT = (
-    -1e30
-)  # The log weight of padding: finite, so that it makes no NaN, and its exponential is exactly 0.
+ABSENT = -1e30  # The log weight of padding: finite, so that it makes no NaN, and its exponential is exactly 0.
 _FAN = 16
+_SPOT = 0.2  # The variance, in bandwidths squared, of what counts as one spot.
 _SINGLE_EXTENT = 1e4  # Within this many bandwidths of the origin, float32 places a box well enough.
 _SLAB = 2**15  # Leaves summarised at a time.
 
@@ -43,20 +43,14 @@ class Tree:
         flat, width = order.reshape(-1), len(data.y)
         self.index = flat.view(-1, LEAF)
         self.coordinates = [data.y[axis].index_select(0, flat).view(-1, LEAF) for axis in range(width)]
-        self.log_weight = (
-            log_weight.index_select(0, flat).masked_fill_(~real.reshape(-1), ABSENT).view(-1, LEAF)
-        )
+        self.log_weight = log_weight.index_select(0, flat).masked_fill_(~real.reshape(-1), ABSENT).view(-1, LEAF)
         upper = np.zeros((width, width), dtype=np.int64)
         upper[np.triu_indices(width)] = np.arange(width * (width + 1) // 2)
         # Where each entry of the matrix of products lies among the sums.
-        self.product_rows = torch.as_tensor(
-            np.maximum(upper, upper.T).ravel() + width + 1, device=flat.device
-        )
+        self.product_rows = torch.as_tensor(np.maximum(upper, upper.T).ravel() + width + 1, device=flat.device)
 
         slabs = [self._leaves(slice(first, first + _SLAB)) for first in range(0, len(self.index), _SLAB)]
-        nodes = _Nodes(
-            *(torch.cat(field, 2).view(len(field[0]), members, -1) for field in zip(*slabs, strict=True))
-        )
+        nodes = _Nodes(*(torch.cat(field, 2).view(len(field[0]), members, -1) for field in zip(*slabs, strict=True)))
         del slabs
         is_small = float(torch.maximum(-nodes.low, nodes.high).max()) < _SINGLE_EXTENT
         dtype = torch.float32 if is_small else data.y.dtype
@@ -68,15 +62,16 @@ class Tree:
         self._levels.insert(0, _Level(_table(nodes, count, dtype), count, count))
         if rooted:
             self._levels.insert(0, _Level(_table(_merge(nodes, count), 1, dtype), 1, 1))
+        for above, level in pairwise(self._levels):
+            crowd = above.table[-1].view(members, -1)[:, : above.nodes].reshape(-1, 1)
+            level.table[-1] = torch.minimum(level.table[-1], crowd)
 
     def _leaves(self, some: slice) -> "_Nodes":
         y = torch.stack([axis[some] for axis in self.coordinates]).view(len(self.coordinates), 1, -1)
         log_total = self.log_weight[some].reshape(1, 1, -1)
         return _merge(_Nodes(y, y, y, torch.zeros_like(log_total), log_total), LEAF)
 
-    def search(
-        self, tiles: Tiles, images: Tensor, cut: float, request: Request, budget: int
-    ) -> Iterator[Neighbours]:
+    def search(self, tiles: Tiles, images: Tensor, cut: float, request: Request, budget: int) -> Iterator[Neighbours]:
         """Every leaf whose weight, somewhere in the margin of a tile, can pass exp(-cut^2 / 2) of the total."""
         most_pairs = max(1, budget // (4 * 8 * _FAN * len(self._levels[0].table)))
         device, copies = tiles.centre.device, len(images)
@@ -95,9 +90,7 @@ class Tree:
             some = tiles.part(first, first + stride)
             pair = torch.arange(len(some.size) * copies, device=device)
             unknown = torch.full_like(some.centre[:, 0], -ABSENT)
-            yield from descend(
-                Neighbours(some, pair // copies, some.member[pair // copies], pair % copies, unknown), 0
-            )
+            yield from descend(Neighbours(some, pair // copies, some.member[pair // copies], pair % copies, unknown), 0)
 
 
 def _open(found: Neighbours, level: _Level, images: Tensor, cut: float, request: Request) -> Neighbours:
@@ -122,11 +115,9 @@ def _open(found: Neighbours, level: _Level, images: Tensor, cut: float, request:
     if margin:
         gap, far = gap.sqrt_().sub_(margin).clamp_(min=0).square_(), far.sqrt_().add_(margin).square_()
     lightness = column(3 * width)
-    handicap = (
-        torch.where(lightness < -ABSENT, lightness.clamp(max=0), lightness)
-        if request.light_too
-        else lightness
-    )
+    # Many light leaves in one spot matter as their sum does, so each is judged by the weight of its crowd.
+    handicap = torch.minimum(lightness, column(3 * width + 2))
+    handicap = torch.where(lightness < -ABSENT, handicap.clamp(max=0) if request.light_too else handicap, lightness)
     least = torch.add(handicap, gap, alpha=request.sharpness)
     # By Jensen's inequality a node weighs at least what it would with its mean square distance.
     most = torch.add(lightness, far.add_(column(3 * width + 1)), alpha=request.sharpness)
@@ -172,9 +163,10 @@ def _pad(nodes: _Nodes, multiple: int) -> _Nodes:
 
 
 def _table(nodes: _Nodes, fan: int, dtype: torch.dtype) -> Tensor:
-    """(3 D + 2, parents, fan): all that the search needs of each parent's children."""
+    """(3 D + 3, parents, fan): all that the search needs of each parent's children."""
     low, high, mean, variance, log_total = nodes
-    columns = torch.cat([(low + high) / 2, (high - low) / 2, mean, -2 * log_total, variance])
+    crowd = len(low) * (variance / _SPOT).clamp(min=1).log() - 2 * log_total  # The weight in one spot.
+    columns = torch.cat([(low + high) / 2, (high - low) / 2, mean, -2 * log_total, variance, crowd])
     return columns.view(len(columns), -1, fan).to(dtype)
 
 

@@ -17,13 +17,7 @@ from torchridge._options import RecipeOptions
 from torchridge._parsing import split_measure
 
 _SPHERE_SCALE, _FLAT_SCALE = 0.25, 0.6
-_RADIANS = {
-    "": 1.0,
-    "rad": 1.0,
-    "deg": math.pi / 180,
-    "arcmin": math.pi / 10_800,
-    "arcsec": math.pi / 648_000,
-}
+_RADIANS = {"": 1.0, "rad": 1.0, "deg": math.pi / 180, "arcmin": math.pi / 10_800, "arcsec": math.pi / 648_000}
 _ALIASES = {
     "°": "deg",
     "d": "deg",
@@ -41,11 +35,7 @@ _LONELY = 5.0  # Bandwidths.
 
 
 def choose_bandwidth(
-    points: np.ndarray,
-    coordinates: Coordinates,
-    options: RecipeOptions,
-    redshift: float | None,
-    notes: list[str],
+    points: np.ndarray, coordinates: Coordinates, options: RecipeOptions, redshift: float | None, notes: list[str]
 ) -> tuple[float, ...]:
     """Native widths. `redshift` is where Mpc are turned into angles."""
     if not np.ptp(points, axis=0).any():
@@ -76,10 +66,7 @@ def _by_rule(
             notes.append(f"the bandwidth rule leaves out {far.sum()} far outliers")
             placed = placed[~far]
     if coordinates.kind not in ("cone", "comoving"):
-        default = [
-            _SPHERE_SCALE if isinstance(factor, SphereFactor) else _FLAT_SCALE
-            for factor, _ in layout(geometry)
-        ]
+        default = [_SPHERE_SCALE if isinstance(factor, SphereFactor) else _FLAT_SCALE for factor, _ in layout(geometry)]
         return tuple(np.atleast_1d(rule_of_thumb(placed, geometry, scale or default)).tolist())
     # A thin shell or a narrow beam has one small deviation, which alone would leave each galaxy isolated.
     mpc = max(
@@ -122,7 +109,8 @@ def _from_text(
             else "2.5"
         )
         raise InputError(
-            f"--bandwidth needs {len(factors)} values on {coordinates.geometry}, not {len(texts)}; write it as {example}"
+            f"--bandwidth needs {len(factors)} values on {coordinates.geometry}, not {len(texts)}; "
+            f"write it as {example}"
         )
     widths = []
     for axis, (text, factor) in enumerate(zip(texts, factors, strict=True)):
@@ -142,14 +130,8 @@ def _from_text(
         elif coordinates.kind == "cone" and not is_angle and (speed := names.speed_unit(unit)):
             widths.append(size * speed / LIGHT_SPEED)
         else:
-            remedy = (
-                "deg, arcmin, arcsec, rad or Mpc"
-                if is_angle
-                else "a bare number in the coordinate's own unit"
-            )
-            raise InputError(
-                f"the unit of the bandwidth {text} does not fit {coordinates.geometry}; use {remedy}"
-            )
+            remedy = "deg, arcmin, arcsec, rad or Mpc" if is_angle else "a bare number in the coordinate's own unit"
+            raise InputError(f"the unit of the bandwidth {text} does not fit {coordinates.geometry}; use {remedy}")
     return tuple(widths)
 
 
@@ -173,19 +155,16 @@ def _check_size(points: np.ndarray, coordinates: Coordinates, widths: tuple[floa
     shown = ", ".join(f"{width:.3g}" for width in widths)
     for (factor, axes), width in zip(layout(coordinates.geometry), widths, strict=True):
         if width > (
-            math.pi
-            if isinstance(factor, SphereFactor)
-            else 1e3 * np.ptp(points[:, axes], axis=0).max() or math.inf
+            math.pi if isinstance(factor, SphereFactor) else 1e3 * np.ptp(points[:, axes], axis=0).max() or math.inf
         ):
             raise InputError(
                 f"the bandwidth {shown} is far wider than the data; check its unit (a bare angle is radians)"
             )
     apart = (
-        _separation(Chart(coordinates.geometry, widths, points), points, 1, 0.1)
-        if min(widths) > 1e-100
-        else math.inf
+        _separation(Chart(coordinates.geometry, widths, points), points, 1, 0.1) if min(widths) > 1e-100 else math.inf
     )
     if apart > _LONELY:
         raise InputError(
-            f"the bandwidth {shown} is too small: nine galaxies in ten have no neighbour within {apart:.3g} bandwidths; check its unit"
+            f"the bandwidth {shown} is too small: "
+            f"nine galaxies in ten have no neighbour within {apart:.3g} bandwidths; check its unit"
         )

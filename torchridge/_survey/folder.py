@@ -27,12 +27,7 @@ class Folder:
     def claim(self, meta: dict[str, Any], overwrite: bool) -> None:
         """Make the folder this run's, or check that it is already."""
         options = _deciding(meta["options"])
-        manifest = {
-            "format": FOLDER_VERSION,
-            "digests": meta["digests"],
-            "rows": meta["rows"],
-            "options": options,
-        }
+        manifest = {"format": FOLDER_VERSION, "digests": meta["digests"], "rows": meta["rows"], "options": options}
         try:
             self._shells.mkdir(parents=True, exist_ok=True)
             if overwrite:  # The manifest goes last, so that a kill midway cannot adopt old shells.

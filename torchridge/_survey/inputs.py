@@ -40,9 +40,7 @@ def gather_inputs(
     """`remote` leaves the device to be checked where it will be used."""
     if not remote:
         check_dtype(resolve_device(options.device), getattr(torch, options.dtype))
-    cosmology = (
-        options.cosmology if isinstance(options.cosmology, str) else describe_cosmology(options.cosmology)
-    )
+    cosmology = options.cosmology if isinstance(options.cosmology, str) else describe_cosmology(options.cosmology)
     if cosmology != RecipeOptions.cosmology:
         resolve_cosmology(cosmology)
     flat = options.box is not None or options.geometry not in (None, "sphere", "cone")
@@ -56,9 +54,7 @@ def gather_inputs(
         given = getattr(options, name)
         if given is not None and not (name == "start" and isinstance(given, str) and given == "galaxies"):
             others[name] = other = coordinates.usable(
-                load_companion(
-                    given, catalog._provenance.options, not coordinates.on_sky, cut=name == "randoms"
-                )
+                load_companion(given, catalog._provenance.options, not coordinates.on_sky, cut=name == "randoms")
             )
             digests[name] = digest(other)
             notes += [f"{name}: dropped {count:,} rows: {reason}" for reason, count in other.dropped.items()]
@@ -82,12 +78,10 @@ def gather_inputs(
             )
         footprint = footprint or infer_footprint(randoms, coordinates, 0.0)
         catalog = _within(catalog, coordinates, footprint)
-    texts = {name: _name_of(getattr(options, name)) for name in PATH_OPTIONS}
+    texts: dict[str, Any] = {name: _name_of(getattr(options, name)) for name in PATH_OPTIONS}
     geometry = {"comoving": "flat", "other": None}.get(coordinates.kind, coordinates.kind)
     options = replace(options, **texts, cosmology=cosmology, geometry=geometry)
-    return Inputs(
-        catalog, coordinates, options, others.get("start"), randoms, footprint, digests, tuple(notes)
-    )
+    return Inputs(catalog, coordinates, options, others.get("start"), randoms, footprint, digests, tuple(notes))
 
 
 def load_any(source: Any, reading: ReadOptions, flat: bool) -> Catalog:
@@ -130,24 +124,16 @@ def infer_footprint(catalog: Catalog, coordinates: Coordinates, least_radius: fl
     """On the sky, or in open flat space of two or three dimensions."""
     if coordinates.on_sky:
         return InferredFootprint(Sphere(), directions(catalog), least_radius)
-    if (
-        coordinates.kind == "flat"
-        and coordinates.geometry.dim in (2, 3)
-        and not any(coordinates.ruler.periods)
-    ):
+    if coordinates.kind == "flat" and coordinates.geometry.dim in (2, 3) and not any(coordinates.ruler.periods):
         return InferredFootprint(coordinates.geometry, catalog.positions, least_radius)
     return None
 
 
 def plain_options(*groups: Any) -> dict[str, Any]:
     """The options that are set, as JSON values."""
-    values = {
-        field.name: getattr(group, field.name) for group in groups for field in dataclasses.fields(group)
-    }
+    values = {field.name: getattr(group, field.name) for group in groups for field in dataclasses.fields(group)}
     return {
-        name: list(value) if isinstance(value, tuple) else value
-        for name, value in values.items()
-        if value is not None
+        name: list(value) if isinstance(value, tuple) else value for name, value in values.items() if value is not None
     }
 
 
@@ -157,9 +143,7 @@ def _within(catalog: Catalog, coordinates: Coordinates, footprint: Footprint | N
         return catalog
     covered = footprint.is_near(directions(catalog) if coordinates.on_sky else catalog.positions)
     if covered.mean() < 0.5:
-        raise InputError(
-            "the randoms cover less than half of the galaxies; give randoms of the same area and frame"
-        )
+        raise InputError("the randoms cover less than half of the galaxies; give randoms of the same area and frame")
     return select(catalog, covered, "no randoms nearby")
 
 
@@ -168,9 +152,7 @@ def _weighted(catalog: Catalog, weights: Any) -> Catalog:
         return catalog
     values = to_numpy(as_float_tensor(weights, "weights")).astype(float)
     if values.shape not in ((catalog._provenance.rows,), (len(catalog),)):
-        raise InputError(
-            f"weights has the shape {values.shape} for {len(catalog)} rows; give one weight a row"
-        )
+        raise InputError(f"weights has the shape {values.shape} for {len(catalog)} rows; give one weight a row")
     values = values if len(values) == len(catalog) else values[catalog.row]
     if (bad := ~(np.isfinite(values) & (values >= 0))).any():
         raise InputError(

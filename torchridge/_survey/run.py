@@ -47,9 +47,7 @@ def run_shells(
     for shell in wanted:
         with contextlib.suppress(InputError):  # One that is absent or damaged is made anew.
             results[shell.number] = read_result(folder.shell(shell.number))
-    pending = sorted(
-        (shell for shell in wanted if shell.number not in results), key=lambda shell: -shell.galaxies
-    )
+    pending = sorted((shell for shell in wanted if shell.number not in results), key=lambda shell: -shell.galaxies)
     if pending and inputs.footprint is None and inputs.options.footprint == "infer":
         inputs = replace(inputs, footprint=infer_footprint(inputs.catalog, inputs.coordinates, 0.0))
     failures = {}
@@ -85,9 +83,7 @@ def run_shell(inputs: Inputs) -> Result:
 
 def _plan(inputs: Inputs, options: ShellOptions) -> tuple[Inputs, list[Shell]]:
     if inputs.coordinates.kind != "sphere" or inputs.catalog.positions is not None:
-        raise InputError(
-            "a survey needs RA, Dec and redshift, and works on the sphere; use 'find' for a cone or a box"
-        )
+        raise InputError("a survey needs RA, Dec and redshift, and works on the sphere; use 'find' for a cone or a box")
     catalog = with_redshifts(inputs.catalog, "a survey")
     catalog = select(catalog, catalog.redshift > 0, "a redshift of 0 or less")
     if len(catalog) == 0:

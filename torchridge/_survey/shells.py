@@ -28,9 +28,7 @@ class Shell:
 def cut_shells(inputs: Inputs, options: ShellOptions) -> list[Shell]:
     edges = _edges(inputs, options)
     distances = inputs.coordinates.distances.comoving(edges)
-    counts = np.bincount(
-        np.searchsorted(edges, inputs.catalog.redshift, side="right"), minlength=len(edges) + 1
-    )[1:-1]
+    counts = np.bincount(np.searchsorted(edges, inputs.catalog.redshift, side="right"), minlength=len(edges) + 1)[1:-1]
     return [
         Shell(
             number,
@@ -47,9 +45,7 @@ def _edges(inputs: Inputs, options: ShellOptions) -> np.ndarray:
     if options.shell_edges:
         edges = np.array(options.shell_edges)
         if not 2 <= len(edges) <= MOST_SHELLS + 1 or edges[0] < 0 or (np.diff(edges) <= 0).any():
-            raise InputError(
-                f"--shell-edges must be 2 to {MOST_SHELLS + 1} ascending redshifts, none negative"
-            )
+            raise InputError(f"--shell-edges must be 2 to {MOST_SHELLS + 1} ascending redshifts, none negative")
         return edges
     distances, redshift = inputs.coordinates.distances, inputs.catalog.redshift
     low, high = inputs.catalog._provenance.options.z_range or (0.0, math.inf)
@@ -57,9 +53,7 @@ def _edges(inputs: Inputs, options: ShellOptions) -> np.ndarray:
     step = options.shell_dz or options.shell_mpc or _THICKNESS
     origin, nearest, furthest = span if options.shell_dz else distances.comoving(span)
     if (furthest - nearest) / step > MOST_SHELLS:
-        raise InputError(
-            f"that makes over the limit of {MOST_SHELLS:,} shells; make them thicker, or give --z-range"
-        )
+        raise InputError(f"that makes over the limit of {MOST_SHELLS:,} shells; make them thicker, or give --z-range")
     # One spare shell at each end, so that rounding loses no galaxy.
     marks = origin + step * np.arange(max((nearest - origin) // step - 1, 0), (furthest - origin) // step + 3)
     edges = np.round(marks if options.shell_dz else distances.redshift(marks), 12)
@@ -72,22 +66,12 @@ def shell_inputs(inputs: Inputs, shell: Shell) -> Inputs:
     """Randoms with redshifts are cut like the galaxies. Each shell has a seed of its own."""
 
     def inside(catalog: Catalog) -> Catalog:
-        return select(
-            catalog, (catalog.redshift >= shell.redshifts[0]) & (catalog.redshift < shell.redshifts[1]), None
-        )
+        return select(catalog, (catalog.redshift >= shell.redshifts[0]) & (catalog.redshift < shell.redshifts[1]), None)
 
-    randoms = (
-        inputs.randoms
-        if inputs.randoms is None or inputs.randoms.redshift is None
-        else inside(inputs.randoms)
-    )
+    randoms = inputs.randoms if inputs.randoms is None or inputs.randoms.redshift is None else inside(inputs.randoms)
     seed = int(np.random.SeedSequence([inputs.options.seed, shell.number]).generate_state(1)[0])
     return replace(
-        inputs,
-        catalog=inside(inputs.catalog),
-        randoms=randoms,
-        options=replace(inputs.options, seed=seed),
-        notes=(),
+        inputs, catalog=inside(inputs.catalog), randoms=randoms, options=replace(inputs.options, seed=seed), notes=()
     )
 
 
@@ -112,8 +96,7 @@ def join_shells(shells: list[Shell], results: dict[int, Result], meta: dict[str,
     tables["GALAXIES"], tables["SHELLS"] = with_every_row(tables["GALAXIES"], meta["rows"]), listing
     facts = [result.meta["run"] for result in results.values()]
     run = {
-        key: sum(each[key] for each in facts) if isinstance(value, int) else value
-        for key, value in facts[0].items()
+        key: sum(each[key] for each in facts) if isinstance(value, int) else value for key, value in facts[0].items()
     }
     return Result(tables, meta | {"shells": len(shells), "run": run})
 
@@ -123,10 +106,7 @@ def _listing(shells: list[Shell], results: dict[int, Result]) -> Any:
 
     def fact(name: str) -> np.ndarray:
         return np.array(
-            [
-                np.ravel(results[shell.number].meta[name])[0] if shell.number in results else np.nan
-                for shell in shells
-            ]
+            [np.ravel(results[shell.number].meta[name])[0] if shell.number in results else np.nan for shell in shells]
         )
 
     redshifts, distances = (

@@ -22,12 +22,7 @@ _LEAST_BALL = 3.0  # Bandwidths. Narrower bays in the data are not taken for the
 
 def run_single(inputs: Inputs, progress: bool) -> Result:
     """The result, whose GALAXIES holds only the rows that were used."""
-    catalog, coordinates, options, notes = (
-        inputs.catalog,
-        inputs.coordinates,
-        inputs.options,
-        list(inputs.notes),
-    )
+    catalog, coordinates, options, notes = (inputs.catalog, inputs.coordinates, inputs.options, list(inputs.notes))
     if len(catalog) < FEWEST_GALAXIES:
         raise InputError(
             f"too few usable galaxies: {len(catalog)}, where ridges need {FEWEST_GALAXIES}; give a larger sample"
@@ -36,15 +31,9 @@ def run_single(inputs: Inputs, progress: bool) -> Result:
     redshift = _typical_redshift(points[:, 3] if coordinates.kind == "cone" else catalog.redshift)
     bandwidth = choose_bandwidth(points, coordinates, options, redshift, notes)
     start = (
-        points
-        if options.start == "galaxies"
-        else None
-        if inputs.start is None
-        else coordinates.points(inputs.start)
+        points if options.start == "galaxies" else None if inputs.start is None else coordinates.points(inputs.start)
     )
-    randoms = (
-        None if inputs.randoms is None else (coordinates.points(inputs.randoms), _weights(inputs.randoms))
-    )
+    randoms = None if inputs.randoms is None else (coordinates.points(inputs.randoms), _weights(inputs.randoms))
     region = _region(inputs, points, bandwidth)
     sample = Sample(
         coordinates.geometry, points, _weights(catalog), bandwidth, coordinates.ruler, region, start, randoms
@@ -54,18 +43,12 @@ def run_single(inputs: Inputs, progress: bool) -> Result:
     arrays = findings.tables
     arrays["galaxies"]["row"] = catalog.row
     if start is not None:
-        arrays["ridge"]["start"] = (catalog if inputs.start is None else inputs.start).row[
-            arrays["ridge"]["start"]
-        ]
+        arrays["ridge"]["start"] = (catalog if inputs.start is None else inputs.start).row[arrays["ridge"]["start"]]
     mpc = in_mpc(bandwidth, coordinates, redshift)
     mpc_per_radian = mpc[0] / bandwidth[0] if mpc and coordinates.kind == "sphere" else None
-    tables = {
-        name: make_table(name, arrays.pop(name.lower(), {}), coordinates, mpc_per_radian) for name in TABLES
-    }
+    tables = {name: make_table(name, arrays.pop(name.lower(), {}), coordinates, mpc_per_radian) for name in TABLES}
     if mpc_per_radian and np.ptp(np.nanquantile(catalog.redshift, [0.1, 0.9])) > (redshift or 0) / 2:
-        notes.append(
-            "the sample is deep, so its sizes in Mpc are rough; see --z-range, --geometry cone and 'survey'"
-        )
+        notes.append("the sample is deep, so its sizes in Mpc are rough; see --z-range, --geometry cone and 'survey'")
     own = {
         "bandwidth": list(bandwidth),
         "bandwidth_mpc": mpc,

@@ -43,9 +43,7 @@ class Curves:
         return np.bincount(self.owner, values, self.count)
 
 
-def resample(
-    chart: Chart, y: np.ndarray, paths: list[np.ndarray], project: Callable[[np.ndarray], Ends]
-) -> Curves:
+def resample(chart: Chart, y: np.ndarray, paths: list[np.ndarray], project: Callable[[np.ndarray], Ends]) -> Curves:
     """Even samples of each path, moved from its chords back onto the ridge."""
     edges, lengths = edges_of(paths), path_lengths(chart, y, paths)
     spans = chart.gap(y[edges[:, 0]], y[edges[:, 1]])

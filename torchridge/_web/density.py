@@ -77,9 +77,7 @@ class Density:
     def over(self, randoms: "Density | None") -> "Density":
         if randoms is None:
             return self
-        return Density(
-            self.engine, RatioSums(self.sums, randoms.sums), self._log_factor - randoms._log_factor
-        )
+        return Density(self.engine, RatioSums(self.sums, randoms.sums), self._log_factor - randoms._log_factor)
 
     def log_value(self, y: np.ndarray, member: np.ndarray | None = None) -> np.ndarray:
         return _rows(self.sums.moments(self.engine.points(y, member), 0).log_total) + self._log_factor

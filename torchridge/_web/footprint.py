@@ -44,14 +44,9 @@ class InferredFootprint:
         cells = cells_near(chart, chart.scaled(points), spacing, wide / radius + 2 * spacing)
         clearance = self._ruler.arc(nearest(tree, chart.native(cells))[0][:, 0])
         empty = np.flatnonzero(clearance > radius)
-        hole = components(
-            len(empty), chart.tree(cells[empty]).query_pairs(1.5 * spacing, output_type="ndarray")
-        )
+        hole = components(len(empty), chart.tree(cells[empty]).query_pairs(1.5 * spacing, output_type="ndarray"))
         outside = empty[np.isin(hole, hole[clearance[empty] > wide])]
-        self._balls, self._clearance = (
-            kd_tree(chart.native(cells[outside]), []),
-            np.append(clearance[outside], 0),
-        )
+        self._balls, self._clearance = (kd_tree(chart.native(cells[outside]), []), np.append(clearance[outside], 0))
         self._tree, self._rim, self._wide = tree, radius * (1 + 2 * spacing), wide
         self.slack = 0.1 * radius
         inside = np.count_nonzero(self.depth(chart.native(cells), self.slack) > 0)
@@ -82,13 +77,9 @@ class PixelFootprint:
         border = []
         for start in range(0, len(inside), _PIXEL_CHUNK):
             with np.errstate(invalid="ignore"):  # A few pixels have seven neighbours, and -1 for the eighth.
-                around = healpix.neighbours(
-                    start + np.flatnonzero(inside[start : start + _PIXEL_CHUNK]), **self._grid
-                )
+                around = healpix.neighbours(start + np.flatnonzero(inside[start : start + _PIXEL_CHUNK]), **self._grid)
             border.append(np.unique(around[(around >= 0) & ~inside[around]]))
-        self._border = kd_tree(
-            np.column_stack(healpix.healpix_to_xyz(np.concatenate(border), **self._grid)), []
-        )
+        self._border = kd_tree(np.column_stack(healpix.healpix_to_xyz(np.concatenate(border), **self._grid)), [])
 
     def contains(self, points: np.ndarray) -> np.ndarray:
         import astropy_healpix as healpix

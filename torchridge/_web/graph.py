@@ -45,9 +45,7 @@ def degrees(count: int, paths: list[np.ndarray]) -> np.ndarray:
     return np.bincount(edges_of(paths).ravel(), minlength=count)
 
 
-def _longer(
-    chart: Chart, y: np.ndarray, paths: list[np.ndarray], least: float | np.ndarray
-) -> list[np.ndarray]:
+def _longer(chart: Chart, y: np.ndarray, paths: list[np.ndarray], least: float | np.ndarray) -> list[np.ndarray]:
     return [path for path, keep in zip(paths, path_lengths(chart, y, paths) >= least, strict=True) if keep]
 
 
@@ -93,15 +91,13 @@ def _pruned(chart: Chart, y: np.ndarray, paths: list[np.ndarray]) -> list[np.nda
     """Without short spurs, small loops, and the longer side of each narrow lens."""
     while paths:
         degree, lengths = degrees(len(y), paths), path_lengths(chart, y, paths)
-        kept, shortest_between = [], {}
+        kept, shortest_between = [], dict[tuple[int, int], float]()
         for number in np.argsort(lengths, kind="stable"):
             path, length = paths[number], lengths[number]
             pair = (min(path[0], path[-1]), max(path[0], path[-1]))
             ring = length if pair[0] == pair[1] else length + shortest_between.get(pair, np.inf)
             shortest_between.setdefault(pair, length)
-            if ring < _SHORTEST_LOOP or (
-                length < _SHORTEST_SPUR and min(degree[pair[0]], degree[pair[1]]) == 1
-            ):
+            if ring < _SHORTEST_LOOP or (length < _SHORTEST_SPUR and min(degree[pair[0]], degree[pair[1]]) == 1):
                 continue
             kept.append(path)
         if len(kept) == len(paths):
@@ -110,12 +106,10 @@ def _pruned(chart: Chart, y: np.ndarray, paths: list[np.ndarray]) -> list[np.nda
     return paths
 
 
-def _merge_junctions(
-    chart: Chart, y: np.ndarray, height: np.ndarray, paths: list[np.ndarray]
-) -> list[np.ndarray]:
+def _merge_junctions(chart: Chart, y: np.ndarray, height: np.ndarray, paths: list[np.ndarray]) -> list[np.ndarray]:
     """Ridges never quite cross, so one crossing shows as junctions and a mode. They become the densest."""
     degree, lengths = degrees(len(y), paths), path_lengths(chart, y, paths)
-    hub, members = np.arange(len(y)), {}
+    hub, members = np.arange(len(y)), dict[int, np.ndarray]()
     inner = set()
     for number in np.argsort(lengths, kind="stable"):
         path = paths[number]

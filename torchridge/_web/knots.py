@@ -26,9 +26,7 @@ def find_knots(chart: Chart, ridge: np.ndarray) -> np.ndarray:
     tree = chart.tree(ridge)
     starts = range(0, len(ridge), _CHUNK)
     suspects = [
-        start + index
-        for start in starts
-        for index in _screen(chart, tree, ridge, ridge[start : start + _CHUNK])
+        start + index for start in starts for index in _screen(chart, tree, ridge, ridge[start : start + _CHUNK])
     ]
     rings = tree.query_ball_point(ridge[suspects], _OUTER) if suspects else []
     branches = [

@@ -27,9 +27,7 @@ def find_modes(run: Run, field: Density, ridge: np.ndarray) -> tuple[np.ndarray,
     starts = ridge[thin(ridge, _MODE_STARTS, run.chart.periods)]
     rule = hurried(replace(run.rule, dim=0, componentwise=run.options.componentwise))
     ends = field.climb(starts, rule, run.stopping)
-    labels, leaders = merge_peaks(
-        ends.y, ends.on_ridge & (run.depth(ends.y) >= 0), ends.log_value, run.chart.periods
-    )
+    labels, leaders = merge_peaks(ends.y, ends.on_ridge & (run.depth(ends.y) >= 0), ends.log_value, run.chart.periods)
     distance, index = nearest(run.chart.tree(starts), ridge, 3, 2 * _MODE_STARTS)
     around = np.append(labels, -1)[index]
     basin = around[:, 0]
@@ -47,9 +45,7 @@ def merge_nodes(chart: Chart, modes: np.ndarray, junctions: np.ndarray, knots: n
     knots = np.where(host[:, None] < 0, knots, np.concatenate([junctions, knots])[host])
     host = node_at(chart, y, knots, _SAME_JUNCTION)
     rank = np.arange(len(y) + np.count_nonzero(host < 0))
-    return Nodes(
-        np.concatenate([y, knots[host < 0]]), rank < len(modes), np.isin(rank, host) | (rank >= len(y))
-    )
+    return Nodes(np.concatenate([y, knots[host < 0]]), rank < len(modes), np.isin(rank, host) | (rank >= len(y)))
 
 
 def node_at(chart: Chart, nodes: np.ndarray, y: np.ndarray, reach: float = _SAME_PLACE) -> np.ndarray:

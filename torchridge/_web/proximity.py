@@ -7,7 +7,7 @@ import numpy as np
 from torchridge._geometry.neighbours import dot, kd_tree, nearest, unit
 from torchridge._geometry.ruler import Ruler
 
-_CANDIDATES = 4
+_CANDIDATES = 3  # Samples, each with the segments on either side.
 _CHUNK = 2**16
 
 
@@ -28,7 +28,12 @@ class Segments:
         self._span = ruler.gap(self._start, placed[first + 1])
         self._square = np.maximum(dot(self._span, self._span), 1e-300)
         self._arc, self._length = arc[first], arc[first + 1] - arc[first]
-        self._tree = kd_tree(self._start + self._span / 2, ruler.periods)
+        # Filaments' ends coincide at a junction. Nudged inwards, the one that leads towards a query is nearest.
+        sample, nudged = np.arange(len(placed)), placed.copy()
+        nudged[first] += 1e-3 * self._span
+        nudged[first + 1] -= 1e-3 * self._span
+        self._tree = kd_tree(nudged, ruler.periods)
+        self._beside = np.searchsorted(first, np.column_stack([sample - 1, sample])).clip(max=len(first) - 1)
 
     def closest(self, points: np.ndarray) -> Foot:
         count, width = len(points), self._span.shape[1]
@@ -46,7 +51,7 @@ class Segments:
         return result
 
     def _closest(self, placed: np.ndarray) -> Foot:
-        rivals = nearest(self._tree, placed, min(_CANDIDATES, len(self._span)))[1]
+        rivals = self._beside[nearest(self._tree, placed, _CANDIDATES)[1]].reshape(len(placed), -1)
         offset, span = self._ruler.gap(self._start[rivals], placed[:, None]), self._span[rivals]
         share = np.clip(dot(offset, span) / self._square[rivals], 0, 1)
         offset -= share[:, :, None] * span
@@ -71,17 +76,11 @@ def neighbourhood(
         foot = Foot(np.full(count, -1, np.int32), np.full(count, np.inf), unknown, unknown[:, 0])
     else:
         foot = segments.closest(points)
-    distance, node = (
-        ruler.closest(nodes, points) if len(nodes) else (np.full(count, np.inf), np.full(count, -1))
-    )
+    distance, node = ruler.closest(nodes, points) if len(nodes) else (np.full(count, np.inf), np.full(count, -1))
     return foot._asdict() | {"node": node.astype(np.int32), "node_distance": distance}
 
 
 def reference_segments(ruler: Ruler, samples: dict[str, np.ndarray]) -> Segments | None:
     """The significant filaments or, if there are none, all of them."""
     chosen = samples["significant"] | ~samples["significant"].any()
-    return (
-        Segments(ruler, *(samples[name][chosen] for name in ("points", "filament", "arc")))
-        if chosen.any()
-        else None
-    )
+    return Segments(ruler, *(samples[name][chosen] for name in ("points", "filament", "arc"))) if chosen.any() else None

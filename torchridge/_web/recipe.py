@@ -53,9 +53,7 @@ class _Recipe:
         if options.graph and options.dim == 1:
             network = make_network(run, density, ridge, modes, floor, self.gauge)
             tangent = headings(run.chart, network.curves)
-            tables["curves"] = {"filament": network.curves.owner} | self._describe(
-                network.curves.y, tangent[:, None]
-            )
+            tables["curves"] = {"filament": network.curves.owner} | self._describe(network.curves.y, tangent[:, None])
         if options.bootstrap:
             self._bootstrap(progress)
         nodes = self._merge_nodes(ridge, modes, network)
@@ -74,13 +72,9 @@ class _Recipe:
         with progress_bar(progress, "ridges") as update:
             (traced,), density = trace(run, [draw], run.field, run.rule, run.stopping, update)
         ends = traced.ends
-        rows = np.flatnonzero(ends.on_ridge & (run.depth(ends.y) >= 0))
+        rows = np.flatnonzero(ends.on_ridge & run.admits(ends.y))
         ridge = ends.take(rows)
-        own = {
-            "start": traced.started[rows],
-            "iterations": ridge.iterations,
-            "eigenvalues": ridge.eigenvalues,
-        }
+        own = {"start": traced.started[rows], "iterations": ridge.iterations, "eigenvalues": ridge.eigenvalues}
         self.findings.tables["ridge"] = self._describe(ridge.y, ridge.tangents) | own
         self.findings.tables["galaxies"] = {"points": run.sample.points, "kept": traced.kept}
         self.findings.facts |= {
@@ -130,15 +124,12 @@ class _Recipe:
         if network is not None:
             junctions = network.vertices[degrees(len(network.vertices), network.paths) > 2]
         nodes = merge_nodes(chart, modes, junctions, knots)
-        self.findings.tables["nodes"] = self._describe(nodes.y, None) | {
-            "mode": nodes.is_mode,
-            "knot": nodes.is_knot,
-        }
+        self.findings.tables["nodes"] = self._describe(nodes.y, None) | {"mode": nodes.is_mode, "knot": nodes.is_knot}
         return nodes
 
     def _measure(self, network: Network, nodes: Nodes, tangent: np.ndarray) -> None:
         run, tables, (vertices, paths, curves) = self.run, self.findings.tables, network
-        filaments, tables["curves"]["arc"] = measure(run, curves, tables["curves"])
+        filaments, tables["curves"]["arc"] = measure(run, network, tables["curves"])
         filaments["significant"] = significant = filaments["significance"] >= self.gauge.cut
         filaments["width"] = widths(run, curves, tangent)
         for side, name in enumerate(("node_a", "node_b")):

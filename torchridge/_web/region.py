@@ -50,8 +50,7 @@ class FootprintRegion(Region):
 
     def depth(self, points: np.ndarray) -> np.ndarray:
         return (
-            _slackened(self._footprint.depth(points, _REACH * self._bandwidth), self._footprint.slack)
-            / self._bandwidth
+            _slackened(self._footprint.depth(points, _REACH * self._bandwidth), self._footprint.slack) / self._bandwidth
         )
 
 
@@ -71,9 +70,7 @@ class _Beam:
         counts, edges = np.histogram(self.radii, 256, limits, density=True)
         self._centres = (edges[1:] + edges[:-1]) / 2
         # Smooth enough that single walls do not count as the mean.
-        self._profile = gaussian_filter1d(
-            counts, np.clip(3 * self.bandwidth / (edges[1] - edges[0]), 16, 256)
-        )
+        self._profile = gaussian_filter1d(counts, np.clip(3 * self.bandwidth / (edges[1] - edges[0]), 16, 256))
 
     def depth(self, directions: np.ndarray, radii: np.ndarray, angle: np.ndarray) -> np.ndarray:
         """`angle` is the bandwidth across the line of sight at each point."""
@@ -81,9 +78,7 @@ class _Beam:
         if len(depth) == 0:
             return depth
         reach = min(_REACH * float(angle.max()), 2.0)
-        return np.minimum(
-            depth, _slackened(self.footprint.depth(directions, reach), self.footprint.slack) / angle
-        )
+        return np.minimum(depth, _slackened(self.footprint.depth(directions, reach), self.footprint.slack) / angle)
 
     def density(self, radii: np.ndarray) -> np.ndarray:
         """For each steradian and unit of radius."""
@@ -114,9 +109,7 @@ class ComovingRegion(Region):
 
     def depth(self, points: np.ndarray) -> np.ndarray:
         radii = norm(points)
-        return self._beam.depth(
-            unit(points), radii, self._beam.bandwidth / np.maximum(radii, self._beam.bandwidth)
-        )
+        return self._beam.depth(unit(points), radii, self._beam.bandwidth / np.maximum(radii, self._beam.bandwidth))
 
     def mean_density(self, points: np.ndarray) -> np.ndarray:
         radii = norm(points)

@@ -52,12 +52,15 @@ class Run:
         self.rule = StepRule(self.engine.space, options.dim, tuned, options.log_density, native)
         self.y, self.weight = self.chart.scaled(sample.points), sample.weight / sample.weight.mean()
         self.spacing = options.mesh_spacing or (0.7 if self.chart.dim <= 2 else 1.2)
-        self.trim = (
-            options.mesh_trim if options.mesh_trim is not None else _MESH_TRIM * (sample.start is None)
-        )
+        self.trim = options.mesh_trim if options.mesh_trim is not None else _MESH_TRIM * (sample.start is None)
 
     def depth(self, y: np.ndarray) -> np.ndarray:
         return self.sample.region.depth(self.chart.native(y))
+
+    def admits(self, y: np.ndarray) -> np.ndarray:
+        """A footprint that was only inferred flags the ridge points of given starts, but drops none."""
+        is_advisory = self.sample.start is not None and self.options.mask is None and self.sample.randoms is None
+        return is_advisory | (self.depth(y) >= 0)
 
     @cached_property
     def galaxies(self) -> Density:
@@ -86,9 +89,7 @@ class Run:
         inside = self.depth(cells) >= 0
         # A bandwidth wider than the field may leave no cell's centre inside it.
         return (
-            cells[inside]
-            if np.count_nonzero(inside) >= 4
-            else self.y[occupied(self.chart, self.y, self.spacing / 4)]
+            cells[inside] if np.count_nonzero(inside) >= 4 else self.y[occupied(self.chart, self.y, self.spacing / 4)]
         )
 
     @cached_property
@@ -98,17 +99,13 @@ class Run:
         spacing = 0.7 if chart.dim <= 2 else 1.2
         mean = region.mean_density(self.sample.points[:: max(1, len(self.y) // 1000)])
         if mean is not None:
-            volume = (
-                float(np.mean(1 / mean)) * np.exp(chart.space.log_normaliser) * (2 * np.pi) ** (chart.dim / 2)
-            )
+            volume = float(np.mean(1 / mean)) * np.exp(chart.space.log_normaliser) * (2 * np.pi) ** (chart.dim / 2)
             spacing = max(spacing, (volume / _MOST_CELLS) ** (1 / chart.dim))
         anchors = self.y[occupied(chart, self.y, spacing)]
         if mean is not None:
             return flood(chart, anchors, spacing, lambda cells: self.depth(cells) >= 0), spacing
         tree = chart.tree(anchors)
-        return flood(
-            chart, anchors, spacing, lambda cells: nearest(tree, cells, reach=4.0)[0][:, 0] < 4
-        ), spacing
+        return flood(chart, anchors, spacing, lambda cells: nearest(tree, cells, reach=4.0)[0][:, 0] < 4), spacing
 
     def log_density(self, log_count: np.ndarray) -> np.ndarray:
         """The log of the native probability density, from that of `galaxies`."""

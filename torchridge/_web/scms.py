@@ -1,5 +1,6 @@
 """Denoise, trim the mesh and iterate: the published recipe, for one sample or a batch of replicates."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +24,7 @@ class Traced(NamedTuple):
     kept: np.ndarray  # The rows of its draw that denoising kept.
     started: np.ndarray  # The rows of the mesh that were iterated.
     ends: Ends
-    floor: float  # The log density below which starts were dropped, or would be by default.
+    floor: float  # The log density below which starts were dropped.
 
 
 def trace(
@@ -32,16 +33,14 @@ def trace(
     """Each draw's ridge, and the denoised density of all of them. `field` is their density before that."""
     kept = _denoise(run, draws, field)
     if run.options.denoise != "none":
-        field = stacked(
-            run, [Draw(*(part[rows] for part in draw)) for draw, rows in zip(draws, kept, strict=True)]
-        )
+        field = stacked(run, [Draw(*(part[rows] for part in draw)) for draw, rows in zip(draws, kept, strict=True)])
     heights = _each(field, [run.mesh] * len(draws))
     floors = [float(np.quantile(height, run.trim)) for height in heights]
     started = [np.flatnonzero(height >= floor) for height, floor in zip(heights, floors, strict=True)]
     member = _members(started)
     ends = field.climb(run.mesh[np.concatenate(started)], rule, stopping, member, progress)
     bounds = np.searchsorted(member, np.arange(len(draws) + 1))
-    parts = (ends.take(np.arange(first, last)) for first, last in zip(bounds[:-1], bounds[1:], strict=True))
+    parts = (ends.take(np.arange(first, last)) for first, last in pairwise(bounds))
     return [Traced(*each) for each in zip(kept, started, parts, floors, strict=True)], field
 
 
@@ -56,15 +55,10 @@ def _denoise(run: Run, draws: list[Draw], field: Density) -> list[np.ndarray]:
         return [np.ones(len(draw.y), dtype=bool) for draw in draws]
     heights = _each(field, [draw.y for draw in draws])
     cuts = np.array(
-        [
-            np.quantile(np.repeat(height, draw.copies), fraction)
-            for height, draw in zip(heights, draws, strict=True)
-        ]
+        [np.quantile(np.repeat(height, draw.copies), fraction) for height, draw in zip(heights, draws, strict=True)]
     )
     if rule != "quantile":
-        spreads = np.log(
-            [max(np.exp(height).std(), 1e-300) for height in _each(field, [run.cells[0]] * len(draws))]
-        )
+        spreads = np.log([max(np.exp(height).std(), 1e-300) for height in _each(field, [run.cells[0]] * len(draws))])
         cuts = spreads if rule == "std" else np.minimum(spreads, cuts)
     kept = [height >= cut for height, cut in zip(heights, cuts, strict=True)]
     if not all(rows.any() for rows in kept):

@@ -92,9 +92,7 @@ def edges_of(paths: list[np.ndarray]) -> np.ndarray:
     )
 
 
-def path_lengths(
-    chart: Chart, y: np.ndarray, paths: list[np.ndarray], weight: np.ndarray | None = None
-) -> np.ndarray:
+def path_lengths(chart: Chart, y: np.ndarray, paths: list[np.ndarray], weight: np.ndarray | None = None) -> np.ndarray:
     """Each path's length or, given a value at each point, its integral along the path."""
     edges = edges_of(paths)
     owner = np.repeat(np.arange(len(paths)), np.array([len(path) - 1 for path in paths], dtype=np.int64))

@@ -11,9 +11,7 @@ from torchridge.sconce._model import Model, flat_bandwidth, rows_of, sphere_band
 __all__ = ["DirLinKDE", "DirLinMS", "DirLinMS_CA", "DirLinSCMS", "DirLinSCMSLog"]
 
 
-def DirLinKDE(
-    x: Any, data: Any, h: float | None = None, b: float | None = None, q: int = 2, D: int = 1
-) -> np.ndarray:
+def DirLinKDE(x: Any, data: Any, h: float | None = None, b: float | None = None, q: int = 2, D: int = 1) -> np.ndarray:
     """The density times b^(D - 1), as the original returns it."""
     model = _model(data, h, b, q, D)
     return model.density(x) * model.kde.bandwidth[1] ** (D - 1)

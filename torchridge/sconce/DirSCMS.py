@@ -34,9 +34,7 @@ def DirMS(
 
     def is_done(steps: np.ndarray) -> np.ndarray:
         change = steps**2 / 2
-        return np.broadcast_to(
-            (change.max(0) if diff_method == "all" else change.mean(0)) <= eps, steps.shape
-        )
+        return np.broadcast_to((change.max(0) if diff_method == "all" else change.mean(0)) <= eps, steps.shape)
 
     return _model(data, h, wt).mode_paths(y_0, eps, max_iter - 1, is_done)
 

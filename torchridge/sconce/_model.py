@@ -69,13 +69,7 @@ class Model:
         return to_numpy(self.kde.gradient(rows_of(x, "x"), log=True))
 
     def ridge_paths(
-        self,
-        start: Any,
-        dim: int,
-        eps: float,
-        max_iter: int,
-        density_factor: float | None,
-        by_step: bool = False,
+        self, start: Any, dim: int, eps: float, max_iter: int, density_factor: float | None, by_step: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
         """Paths (m, D, T) and convergence flags.
 
@@ -85,9 +79,7 @@ class Model:
         space, steps = self._space, max(checked_stopping(eps, max_iter, torch.float64).max_iter - 2, 0)
         check_ridge_dim(dim, space.geometry)
         is_product = len(space.parts) > 1
-        rule = (_PapersRule if is_product else StepRule)(
-            space, dim, False, density_factor is None, native=True
-        )
+        rule = (_PapersRule if is_product else StepRule)(space, dim, False, density_factor is None, native=True)
         step_size = min(math.prod(space.bandwidth), 1) if is_product else space.bandwidth[0] ** 2
         peak = 1.0 if self._weights is None else float(self._weights.max())
 
@@ -97,11 +89,7 @@ class Model:
                 return size
             if space.is_lone_sphere:
                 size = size * length(y + moments.shift) * space.bandwidth[0]
-            return (
-                size
-                / step_size
-                * (1 if density_factor is None else density_factor * peak * moments.log_total.exp())
-            )
+            return size / step_size * (1 if density_factor is None else density_factor * peak * moments.log_total.exp())
 
         path, outcome = self._paths(self._starts(start), rule, Stopping(eps, steps, residual), one_more=True)
         converged = to_numpy(outcome.converged)
@@ -126,9 +114,9 @@ class Model:
         stop = np.full(len(path), -1)
         while path.shape[2] <= steps and (active := np.flatnonzero(stop < 0)).size:
             count = min(_STAGE, steps + 1 - path.shape[2])
-            part = self._paths(
-                torch.from_numpy(path[active, :, -1].T.copy()), rule, Stopping(-1.0, sweep * count)
-            )[0][:, :, ::sweep]
+            part = self._paths(torch.from_numpy(path[active, :, -1].T.copy()), rule, Stopping(-1.0, sweep * count))[0][
+                :, :, ::sweep
+            ]
             sizes = np.linalg.norm(np.diff(part) * self._space.scale.numpy(), axis=1)
             done = sizes < eps if is_done is None else is_done(sizes)
             stop[active] = np.where(done.any(1), path.shape[2] + done.argmax(1), -1)
@@ -147,9 +135,7 @@ class Model:
         visits = [(torch.arange(y.shape[1]), y, torch.zeros(y.shape[1], dtype=torch.int64))]
         start = Points(y, visits[0][2])
         with torch.no_grad():
-            outcome = iterate(
-                self._field.sums, start, rule, stopping, observer=lambda *visit: visits.append(visit)
-            )
+            outcome = iterate(self._field.sums, start, rule, stopping, observer=lambda *visit: visits.append(visit))
         last = outcome.iterations
         if one_more:
             rows = (outcome.converged & (last < stopping.max_iter)).nonzero()[:, 0]
@@ -170,13 +156,9 @@ class Model:
 
 def _held(path: np.ndarray, last: np.ndarray) -> np.ndarray:
     """Each point stays where it was after its last step, until the slowest has taken its own."""
-    return np.take_along_axis(
-        path, np.minimum(np.arange(last.max(initial=0) + 1), last[:, None, None]), axis=2
-    )
+    return np.take_along_axis(path, np.minimum(np.arange(last.max(initial=0) + 1), last[:, None, None]), axis=2)
 
 
 def _warn_unless(converged: bool, steps: int) -> None:
     if not converged:
-        warnings.warn(
-            f"some points have not converged within about {steps} steps; raise max_iter", stacklevel=4
-        )
+        warnings.warn(f"some points have not converged within about {steps} steps; raise max_iter", stacklevel=4)

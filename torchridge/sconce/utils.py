@@ -15,8 +15,4 @@ def cart2sph(x: Any, y: Any, z: Any) -> tuple[Any, Any, Any]:
 
 def sph2cart(theta: Any, phi: Any, r: Any = 1) -> tuple[Any, Any, Any]:
     longitude, latitude = np.radians(theta), np.radians(phi)
-    return (
-        r * np.cos(latitude) * np.cos(longitude),
-        r * np.cos(latitude) * np.sin(longitude),
-        r * np.sin(latitude),
-    )
+    return (r * np.cos(latitude) * np.cos(longitude), r * np.cos(latitude) * np.sin(longitude), r * np.sin(latitude))
