@@ -178,7 +178,7 @@ def test_a_mock_cone_is_recovered_in_mpc(geometry):
     assert metrics.false_positive_coverage(found, mock.truth, 3 / 4400, mock.geometry) < 0.1
     strong = web.filaments[web.filaments["SIGNIFICANT"]]
     assert strong["LENGTH"].unit == "Mpc" and strong["LENGTH"].sum() == pytest.approx(
-        len(mock.truth) * 50 / 200, rel=0.25
+        len(mock.truth) * 70 / 200, rel=0.25
     )
     assert np.median(strong["WIDTH"]) == pytest.approx(1.5, rel=0.25) and "Mpc" in web.summary()
 

@@ -8,24 +8,25 @@ the curved path that plain steps would have taken.
 import torch
 from torch import Tensor
 
+from torchridge._geometry.arrays import length
+
 PATH_ERROR = 2e-5  # Bandwidths by which one move may leave the plain path.
 _LONGEST_MOVE = 0.25
 _GROWTH = 3.0
+_WHILE_GROWING = 0.3  # Of the distance over which steps that grow would double.
 
 
 def stretch(step: Tensor, size: Tensor, last_step: Tensor, last_stretch: Tensor, path_error: float) -> Tensor:
     """The factor (n,) for each plain step (D, n) of length `size`. A zero `last_stretch` means no history."""
     tiny = 1e-30
-    last_square = (last_step * last_step).sum(0) + tiny
-    ratio = (step * last_step).sum(0) / last_square
-    last_stretch = last_stretch + tiny
+    last_size, overlap = length(last_step).add_(tiny), (step * last_step).sum(0)
+    along = overlap.div_(last_size)
+    last_move = last_stretch * last_size
     # The secant gives the rate at which steps shrink. Its inverse would finish the geometric series.
-    rate = (1 - ratio) / last_stretch
-    factor = torch.where(rate > 0, 1.0, -0.3) / torch.where(rate == 0, -tiny, rate)
-
+    shrinkage = last_size - along
+    factor = last_move / torch.maximum(shrinkage, shrinkage / -_WHILE_GROWING).add_(tiny)
+    # A move L along a path that turned by an angle a over the last one strays from it by a L^2 / (2 last_move).
     size = size + tiny
-    sine = (1 - ratio * ratio * last_square / (size * size)).clamp_(min=1e-12).sqrt_()
-    bend = sine / (last_stretch * last_square.sqrt())
-    safe_move = (2 * path_error / bend).sqrt_().clamp_(max=_LONGEST_MOVE)
-    factor = torch.minimum(torch.minimum(factor, safe_move / size), _GROWTH * last_stretch)
-    return factor.clamp_(min=1.0)
+    sine = (1 - along.div_(size).square_()).clamp_(min=1e-12).sqrt_()
+    safe_move = last_move.mul_(2 * path_error).div_(sine).sqrt_().clamp_(max=_LONGEST_MOVE)
+    return torch.minimum(torch.minimum(factor, safe_move.div_(size)), _GROWTH * last_stretch).clamp_(min=1.0)

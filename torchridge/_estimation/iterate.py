@@ -24,6 +24,7 @@ Observer = Callable[[Tensor, Tensor, Tensor], None]  # Called with rows, their n
 
 _HOST_MARGINS = (0.8, 0.6)  # In the first round, and later.
 _HOST_STEPS = 4
+_PATIENCE, _PLAN_POINTS = 1.5, 1000  # A plan costs so many steps, and as much as stepping so many points once.
 _DEVICE_MARGIN = 2.0
 _DEVICE_STEPS = (48, 64, 128)  # Planning synchronises, so rounds are long where that is dear.
 
@@ -112,7 +113,7 @@ def _advance(
     y, converged, finished, iterations, last_step, last_stretch = state
     probe, live = y, ~finished
     # In whole steps of the block, what idle points may waste before they have paid for a new plan.
-    patience = 1.5 + 1000 / len(rows) if steps is None else steps
+    patience = _PATIENCE + _PLAN_POINTS / len(rows) if steps is None else steps
     while True:
         moments = block.moments(probe)
         step = rule.step(probe, moments)

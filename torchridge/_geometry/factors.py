@@ -23,11 +23,11 @@ class FlatFactor:
     def ambient_dim(self) -> int:
         return self.dim
 
-    def frame(self, y: Tensor) -> Tensor:
+    def frame(self, y: Tensor, bandwidth: Tensor) -> Tensor:
         identity = torch.eye(self.dim, dtype=y.dtype, device=y.device)
         return identity[:, :, None].expand(-1, -1, y.shape[1])
 
-    def curvature(self, y: Tensor, shift: Tensor) -> Tensor:
+    def curvature(self, y: Tensor, shift: Tensor, bandwidth: Tensor) -> Tensor:
         return torch.ones_like(y)
 
     def retract(self, y: Tensor, bandwidth: float | Tensor) -> Tensor:
@@ -58,12 +58,12 @@ class SphereFactor:
     def ambient_dim(self) -> int:
         return self.dim + 1
 
-    def frame(self, y: Tensor) -> Tensor:
-        return complement(y / length(y))
+    def frame(self, y: Tensor, bandwidth: Tensor) -> Tensor:
+        return complement(y * bandwidth)
 
-    def curvature(self, y: Tensor, shift: Tensor) -> Tensor:
+    def curvature(self, y: Tensor, shift: Tensor, bandwidth: Tensor) -> Tensor:
         """x . (weighted mean of the data), written so that small bandwidths lose no digits."""
-        return (1 + (y * shift).sum(0) / (y * y).sum(0)).expand(self.dim, -1)
+        return (1 + (y * shift).sum(0) * bandwidth**2).expand(self.dim, -1)
 
     def retract(self, y: Tensor, bandwidth: float | Tensor) -> Tensor:
         return y / (length(y) * bandwidth)
@@ -115,9 +115,9 @@ Factor = FlatFactor | SphereFactor
 def complement(unit: Tensor) -> Tensor:
     """An orthonormal basis (d, d - 1, n) of the space normal to each unit vector (d, n), by a reflection."""
     head, last = unit[:-1], unit[-1:]
-    mirror = torch.cat([head, last + torch.ones_like(last).copysign(last)])
+    lifted = (last.abs() + 1).copysign(last)
     identity = torch.eye(len(unit), len(head), dtype=unit.dtype, device=unit.device)
-    return identity[:, :, None] - mirror[:, None] * (head / (1 + last.abs()))
+    return torch.addcmul(identity[:, :, None], torch.cat([head, lifted])[:, None], head / lifted.abs(), value=-1)
 
 
 def log_ive(order: float, x: float) -> float:

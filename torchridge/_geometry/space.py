@@ -33,6 +33,7 @@ class Space:
         self.is_flat = not any(isinstance(factor, SphereFactor) for factor, _ in self.parts)
         self.is_lone_sphere = len(self.parts) == 1 and not self.is_flat
         self.log_normaliser: Any = sum(factor.log_normaliser(width) for factor, width in widths)
+        self._identity = torch.eye(self.dim, dtype=dtype, device=device)[:, :, None]
         self._set_scales(self._tensor(self.bandwidth))
 
     def with_graph(self, bandwidth: Tensor) -> "Space":
@@ -97,23 +98,23 @@ class Space:
     def frame(self, y: Tensor) -> Tensor:
         """An orthonormal basis (D, dim, n) of each tangent space."""
         if len(self.parts) == 1:
-            return self.parts[0][0].frame(y)
+            return self.parts[0][0].frame(y, self._widths[0])
         blocks, start = [], 0
-        for factor, axes in self.parts:
+        for (factor, axes), width in zip(self.parts, self._widths, strict=True):
             padding = (0, 0, start, self.dim - start - factor.dim)
-            blocks.append(torch.nn.functional.pad(factor.frame(y[axes]), padding))
+            blocks.append(torch.nn.functional.pad(factor.frame(y[axes], width), padding))
             start += factor.dim
         return torch.cat(blocks)
 
     def log_derivatives(self, y: Tensor, shift: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The frame, and in it the gradient (dim, n) and Riemannian Hessian (dim, dim, n) of the log density."""
         frame = self.frame(y)
-        identity = torch.eye(self.dim, dtype=y.dtype, device=y.device)[:, :, None]
         if self.is_flat:
-            return frame, shift, covariance - identity
-        curvature = _join([factor.curvature(y[axes], shift[axes]) for factor, axes in self.parts])
+            return frame, shift, covariance - self._identity
+        pairs = zip(self.parts, self._widths, strict=True)
+        curvature = _join([factor.curvature(y[axes], shift[axes], width) for (factor, axes), width in pairs])
         half = (covariance[:, :, None] * frame[:, None]).sum(0)
-        hessian = (frame[:, :, None] * half[:, None]).sum(0) - identity * curvature
+        hessian = torch.addcmul((frame[:, :, None] * half[:, None]).sum(0), self._identity, curvature, value=-1)
         return frame, (frame * shift[:, None]).sum(0), hessian
 
     def embed(self, frame: Tensor, vector: Tensor) -> Tensor:

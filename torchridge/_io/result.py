@@ -45,9 +45,9 @@ def write_result(result: Result, path: Path, overwrite: bool) -> None:
             import gzip
 
             with gzip.GzipFile("", "wb", fileobj=file, mtime=0) as packed:
-                hdus.writeto(packed)
+                hdus.writeto(packed, output_verify="ignore")
         else:
-            hdus.writeto(file)
+            hdus.writeto(file, output_verify="ignore")  # The check is slow, and the tests make it.
 
 
 def read_result(path: Path) -> Result:
