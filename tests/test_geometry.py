@@ -70,6 +70,14 @@ def test_closed_forms_agree_with_eigh(dim, seed, gap, size):
     torch.testing.assert_close(vectors.mT @ vectors, torch.eye(dim).double().expand_as(vectors))
 
 
+def test_matrices_that_are_isotropic_but_for_rounding():
+    rng = np.random.default_rng(0)
+    diagonal = rng.uniform(-1, -0.5, 3000) + 2.0**-53 * rng.integers(-2, 3, (3, 3000))
+    values, vectors = decompose(torch.eye(3).double()[:, :, None] * torch.tensor(diagonal), closed_form=True)
+    np.testing.assert_allclose(values, diagonal, atol=1e-14)
+    assert vectors.isfinite().all()
+
+
 def test_groups_link_across_a_periodic_boundary():
     group, leaders = link_groups(np.array([[5.0, 0], [0.01, 0], [9.99, 0], [5.05, 0]]), 0.1, [10.0, 0.0])
     assert (group.tolist(), leaders.tolist()) == ([0, 1, 1, 0], [0, 1])

@@ -44,6 +44,8 @@ def _three(matrices: Tensor) -> tuple[Tensor, Tensor]:
     identity = torch.eye(3, dtype=matrices.dtype, device=matrices.device)[:, :, None]
     mean = (matrices[0, 0] + matrices[1, 1] + matrices[2, 2]) / 3
     centred = matrices - identity * mean
+    # Of a nearly isotropic matrix only rounding is left, which has a trace of its own.
+    centred = centred - identity * ((centred[0, 0] + centred[1, 1] + centred[2, 2]) / 3)
     spread = ((centred * centred).sum((0, 1)) / 6).sqrt()
     centred = centred / spread.clamp(min=tiny)
     xx, xy, xz, yy, yz, zz = (centred[row, column] for row in range(3) for column in range(row, 3))

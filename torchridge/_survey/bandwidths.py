@@ -161,10 +161,10 @@ def _check_size(points: np.ndarray, coordinates: Coordinates, widths: tuple[floa
                 f"the bandwidth {shown} is far wider than the data; check its unit (a bare angle is radians)"
             )
     apart = (
-        _separation(Chart(coordinates.geometry, widths, points), points, 1, 0.1) if min(widths) > 1e-100 else math.inf
+        _separation(Chart(coordinates.geometry, widths, points), points, 1, 0.4) if min(widths) > 1e-100 else math.inf
     )
     if apart > _LONELY:
         raise InputError(
             f"the bandwidth {shown} is too small: "
-            f"nine galaxies in ten have no neighbour within {apart:.3g} bandwidths; check its unit"
+            f"six galaxies in ten have no neighbour within {apart:.3g} bandwidths; check its unit"
         )

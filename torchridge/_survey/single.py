@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from torchridge._errors import InputError
+from torchridge._geometry.geometries import periods
 from torchridge._geometry.neighbours import norm
 from torchridge._io.catalog import Catalog
 from torchridge._io.result import Result
@@ -28,6 +29,9 @@ def run_single(inputs: Inputs, progress: bool) -> Result:
             f"too few usable galaxies: {len(catalog)}, where ridges need {FEWEST_GALAXIES}; give a larger sample"
         )
     points = coordinates.points(catalog)
+    sides = np.array(periods(coordinates.geometry))
+    if ((sides > 0) & (np.ptp(points, axis=0) > 1.05 * sides)).any():
+        notes.append("the positions span more than the box, and are wrapped into it; check --box")
     redshift = _typical_redshift(points[:, 3] if coordinates.kind == "cone" else catalog.redshift)
     bandwidth = choose_bandwidth(points, coordinates, options, redshift, notes)
     start = (

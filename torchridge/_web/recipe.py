@@ -148,5 +148,5 @@ class _Recipe:
         tables["ridge"]["filament"] = np.append(curves.owner, -1)[sample]
         segments = reference_segments(ruler, samples)
         tables["galaxies"] |= neighbourhood(ruler, segments, tables["nodes"]["points"], run.sample.points)
-        if len(run.chart.bandwidth) == 1:
+        if len(run.chart.bandwidth) == 1 and run.chart.dim <= 3:
             tables["voids"] = find_voids(run, self.gauge, curves.y[samples["significant"]])

@@ -32,7 +32,7 @@ def find_voids(run: Run, gauge: Gauge, curves: np.ndarray) -> dict[str, np.ndarr
     touching = dense & np.isfinite(nearest(chart.tree(curves), cells, reach=max(1.0, spacing))[0][:, 0])
     web = np.concatenate([curves, cells[np.isin(patch, patch[touching])]])
     clearance = _smoothed(nearest(chart.tree(web), cells)[0][:, 0], pairs)
-    peak = _merge(clearance, _basins(clearance, pairs), pairs, _OPEN_PASS[min(chart.dim, 3)])
+    peak = _merge(clearance, _basins(clearance, pairs), pairs, _OPEN_PASS[chart.dim])
     peaks, void, size = np.unique(peak, return_inverse=True, return_counts=True)
 
     def mean(values: np.ndarray) -> np.ndarray:
