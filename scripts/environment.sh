@@ -9,7 +9,7 @@ environment() {
         echo "Making $venv; this takes a few minutes, once." >&2
         "${PYTHON:-python3}" -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed; name one in PYTHON")'
         "${PYTHON:-python3}" -m venv --clear "$venv"
-        local pip=("$venv/bin/python" -m pip install --quiet --disable-pip-version-check)
+        local pip=("$venv/bin/python" -m pip install --quiet --no-compile --disable-pip-version-check)
         "${pip[@]}" -r "$root/requirements/$1.txt"
         if [ "$1" = test ]; then
             "${pip[@]}" --no-deps -r "$root/requirements/reference.txt"

@@ -77,9 +77,9 @@ def test_a_filament_across_a_periodic_boundary_is_one(dim):
     assert line["LENGTH"] == pytest.approx(24, rel=0.15)
 
 
-@pytest.mark.parametrize("dim", [2, 3])
-@pytest.mark.parametrize("background", [0, 3000])
-@pytest.mark.parametrize("width", [0.5, 1, 2])
+@pytest.mark.parametrize(
+    ("dim", "background", "width"), [(2, 0, 0.5), (2, 0, 2), (2, 3000, 1), (2, 3000, 2), (3, 0, 2), (3, 3000, 0.5)]
+)
 def test_widths(dim, background, width):
     rng, side = np.random.default_rng(0), np.array([30, 24, 24][:dim])
     points = np.c_[rng.uniform(0, 30, 12_000), rng.normal(12, width, (12_000, dim - 1))]

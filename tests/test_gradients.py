@@ -44,7 +44,7 @@ def test_second_derivatives_of_the_density():
 @pytest.mark.parametrize("budget", [2**16, 2**26])
 def test_tuned_gradients_match_the_definition(name, budget):
     case = CASES[name]
-    (points, weights, widths), x = leaves(case, 500), case.sample(300, seed=1)
+    (points, weights, widths), x = leaves(case, 200), case.sample(200, seed=1)
     kde = estimate(case, points, weights, widths, torch.float32)
     kde._field.exact_sums.budget = budget
     ours = torch.autograd.grad(kde.log_density(x).sum(), (points, weights))

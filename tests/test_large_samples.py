@@ -6,8 +6,8 @@ import torch
 from truth import CASES, Case, share_within
 
 import torchridge as tr
-from torchridge._sums import gridded
-from torchridge._sums.gridded import GriddedSums
+from torchridge._sums import choice
+from torchridge._sums.gridded import ORDINARY, GriddedSums
 
 
 def errors(case, kde, reference, x):
@@ -30,7 +30,7 @@ def test_deep_trees_keep_the_members_of_a_batch_apart(sizes):
 
 @pytest.mark.parametrize("name", ["plane", "space", "box", "sphere", "cone", "torus"])
 def test_the_grid_keeps_its_error_bound(name, device, monkeypatch):
-    monkeypatch.setattr(gridded, "_NODE_COST", 0)
+    monkeypatch.setattr(choice, "_NODE_COST", 0)
     case = CASES[name]
     points, weights = case.sample(25_000), np.random.default_rng(0).lognormal(0, 1, 25_000)
     kde, reference = (
@@ -41,7 +41,7 @@ def test_the_grid_keeps_its_error_bound(name, device, monkeypatch):
     near, far = case.sample(200, seed=1, noise=0.15), case.sample(100, seed=2, noise=2.0)
     assert kde._field.sums.serves(kde._field.query(near, "x")[1]).double().mean() > 0.9
     log_error, hessian_error = errors(case, kde, reference, torch.cat([near, far]))
-    assert log_error < gridded.LOG_TOLERANCE and hessian_error < gridded.HESSIAN_TOLERANCE
+    assert log_error < ORDINARY.log_tolerance and hessian_error < ORDINARY.hessian_tolerance
     expected = tr.find_ridges(reference, near, tol=1e-6)
     assert share_within(case.gap(tr.find_ridges(kde, near).points, expected.points)[expected.converged], 0.01) >= 0.995
 
@@ -66,7 +66,7 @@ def test_a_clump_among_sparse_galaxies_and_a_far_outlier():
     kde = case.kde(points)
     assert isinstance(kde._field.sums, GriddedSums)
     log_error, hessian_error = errors(case, kde, case.kde(points, dtype=torch.float64), x)
-    assert log_error < gridded.LOG_TOLERANCE and hessian_error < gridded.HESSIAN_TOLERANCE
+    assert log_error < ORDINARY.log_tolerance and hessian_error < ORDINARY.hessian_tolerance
 
 
 def test_replicates_have_grids_of_their_own():
@@ -75,7 +75,7 @@ def test_replicates_have_grids_of_their_own():
     weights = np.random.default_rng(0).poisson(1, (3, 20_000)) * np.exp(np.outer([-3, 0, 3], points[:, 0]))
     kde = case.kde(points, weights=weights)
     assert isinstance(kde._field.sums, GriddedSums)
-    assert errors(case, kde, case.dense(points, weights=weights), x)[0] < gridded.LOG_TOLERANCE
+    assert errors(case, kde, case.dense(points, weights=weights), x)[0] < ORDINARY.log_tolerance
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3])
@@ -85,3 +85,13 @@ def test_many_light_leaves_of_a_clump_are_not_cut_away(dim):
     points = np.vstack([0.3 * rng.standard_normal((15_000, dim)), x])
     log_error, hessian_error = errors(case, case.kde(points), case.dense(points), x)
     assert log_error < 1e-5 and hessian_error < 3e-4
+
+
+def test_ridges_through_a_nearly_round_clump():
+    rng, case = np.random.default_rng(0), Case(tr.Euclidean(2), 1.0)
+    points, start = (
+        np.vstack([rng.random((20_000, 2)), rng.uniform(-50, 50, (20_000, 2))]),
+        rng.normal(0.5, 1.5, (400, 2)),
+    )
+    expected = tr.find_ridges(case.kde(points, dtype=torch.float64), start, tol=1e-6)
+    assert share_within(case.gap(tr.find_ridges(case.kde(points), start).points, expected.points), 0.01) >= 0.995

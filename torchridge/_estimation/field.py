@@ -12,8 +12,8 @@ from torchridge._estimation.batch import Layout, flatten, flatten_weighted
 from torchridge._geometry.geometries import Geometry, check_points, resolve_geometry
 from torchridge._geometry.space import Space, choose_origin
 from torchridge._sums.autograd import differentiable_moments
+from torchridge._sums.choice import fastest_sums
 from torchridge._sums.device import check_dtype, resolve_device, working_dtype
-from torchridge._sums.gridded import fastest_sums
 from torchridge._sums.interface import Moments, Points, Request, Sums
 from torchridge._sums.tiled import TiledSums
 

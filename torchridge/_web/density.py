@@ -14,8 +14,8 @@ from torchridge._geometry.arrays import to_numpy
 from torchridge._geometry.chart import Chart
 from torchridge._geometry.neighbours import unit
 from torchridge._geometry.space import Space
+from torchridge._sums.choice import fastest_sums
 from torchridge._sums.device import working_dtype
-from torchridge._sums.gridded import fastest_sums
 from torchridge._sums.interface import Points, Sums
 from torchridge._sums.ratio import RatioSums
 from torchridge._sums.tiled import TiledSums
