@@ -208,3 +208,10 @@ def test_small_samples_give_whole_results(tmp_path_factory, seed, count, dim, ba
     assert tr.read_web(path).summary() == web.summary() and len(web.galaxies) == count
     for table in (web.ridge, web.nodes, web.filaments, web.curves, web.voids):
         assert all(np.isfinite(column).all() for column in table.itercols())
+
+
+def test_a_faint_tail_does_not_discredit_its_filament():
+    x = np.r_[np.linspace(0, 20, 2000), np.linspace(20, 32, 7)]
+    web = tr.find_filaments(np.c_[x, 0 * x], bandwidth=1, denoise="none", mesh_trim=0, footprint="none")
+    (body,) = significant(web)
+    assert body["LENGTH"] == pytest.approx(21, abs=2) and web.filaments["LENGTH"].sum() > 28

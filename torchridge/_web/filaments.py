@@ -8,7 +8,7 @@ from torchridge._estimation.iterate import Stopping
 from torchridge._geometry.neighbours import dot, norm, thin, unit
 from torchridge._web.curves import Curves, resample
 from torchridge._web.density import Density, Ends, hurried
-from torchridge._web.graph import degrees, fuse, make_graph
+from torchridge._web.graph import degrees, fuse, make_graph, split_faint_tails
 from torchridge._web.sample import Run
 from torchridge._web.significance import Gauge
 from torchridge._web.strands import SPACING, make_strands, path_lengths
@@ -40,17 +40,19 @@ def make_network(run: Run, field: Density, ridge: Ends, modes: np.ndarray, floor
     vertices = strands.points.y
     paths = make_graph(chart, strands, int(np.count_nonzero(chosen < len(peaks.y))))
     log_count, sigmas = gauge(vertices, strands.points.tangents)
-    plain, faint = (
-        path_lengths(chart, vertices, paths, (sigmas - gauge.cut) * weight) for weight in (1, np.exp(-log_count))
+    paths = split_faint_tails(chart, vertices, paths, sigmas / gauge.cut if gauge.cut > 0 else np.ones_like(sigmas))
+    link, spur = (
+        path_lengths(chart, vertices, paths, (sigmas - gauge.cut) * weight)
+        for weight in (np.exp(-log_count / 2), np.exp(-log_count))
     )
-    strong = np.where(_is_spur(len(vertices), paths), faint, plain) >= 0
+    strong = np.where(_is_spur(len(vertices), paths), spur, link) >= 0
     paths = fuse(len(vertices), paths, strong)
     paths = [paths[number] for number in np.argsort(-path_lengths(chart, vertices, paths), kind="stable")]
     return Network(vertices, paths, resample(chart, vertices, paths, land))
 
 
 def _is_spur(count: int, paths: list[np.ndarray]) -> np.ndarray:
-    """Paths from a junction to a loose end. Their faint stretches judge them, not the cluster they hang from."""
+    """Paths from a junction to a loose end. Any cluster's flank has some, so they are judged more strictly."""
     ends = np.array([path[[0, -1]] for path in paths], dtype=np.int64).reshape(-1, 2)
     return (degrees(count, paths)[ends] == 1).sum(1) == 1
 
@@ -84,7 +86,8 @@ def measure(run: Run, network: Network, samples: dict[str, np.ndarray]) -> tuple
         flatten = np.eye(placed.shape[1]) - placed[middle, :, None] * placed[middle, None]
         scatter = flatten @ scatter @ flatten
     axis = np.linalg.eigh(scatter)[1][:, :, -1]
-    say = np.where(_is_spur(len(network.vertices), network.paths)[curves.owner], 1 / samples["density"], 1)
+    # Faint stretches have more say, or a noise ridge would borrow the significance of the nodes that it joins.
+    say = samples["density"] ** np.where(_is_spur(len(network.vertices), network.paths), -1.0, -0.5)[curves.owner]
     columns = {
         "points": samples["points"][middle],
         "direction": axis * np.where(dot(axis, direction[middle]) < 0, -1, 1)[:, None],

@@ -18,6 +18,7 @@ _SHORTEST_SPUR = 1.5
 _SHORTEST_LOOP = 5.0
 _JUNCTION_RADIUS = 1.5
 _MODE_RADIUS = 1.0
+_FAINT, _SHORTEST_BODY = 0.8, 2.5
 
 
 def make_graph(chart: Chart, strands: Strands, modes: int) -> list[np.ndarray]:
@@ -32,6 +33,26 @@ def make_graph(chart: Chart, strands: Strands, modes: int) -> list[np.ndarray]:
     paths = _pruned(chart, y, paths_of(len(y), _distinct(edges)))
     paths = paths_of(len(y), edges_of(paths), stops=modes)
     return _pruned(chart, y, _merge_junctions(chart, y, strands.points.log_value, paths))
+
+
+def split_faint_tails(chart: Chart, y: np.ndarray, paths: list[np.ndarray], strength: np.ndarray) -> list[np.ndarray]:
+    """Where a strong path runs on through noise to a loose end, that tail becomes a path of its own.
+
+    `strength` is each point's significance over the cut.
+    """
+    degree, result = degrees(len(y), paths), []
+    for path, surplus in zip(paths, path_lengths(chart, y, paths, strength - 1), strict=True):
+        for _ in range(2):
+            if surplus >= 0 and degree[path[0]] == 1:
+                steps = norm(chart.gap(y[path[:-1]], y[path[1:]]))
+                reached, shortfall = np.cumsum(steps), np.cumsum(steps * (_FAINT - strength[path[:-1]]))
+                last = int(shortfall.argmax())
+                if shortfall[last] > 0 and _SHORTEST_SPUR <= reached[last] <= reached[-1] - _SHORTEST_BODY:
+                    result.append(path[: last + 2])
+                    path = path[last + 1 :]
+            path = path[::-1]
+        result.append(path)
+    return result
 
 
 def fuse(count: int, paths: list[np.ndarray], strong: np.ndarray) -> list[np.ndarray]:
