@@ -22,7 +22,7 @@ class Strength(NamedTuple):
 class Gauge:
     def __init__(self, run: Run) -> None:
         self._run = run
-        # Unclustered points pass these cuts along about 1% of their ridges; scripts/calibrate.py measures it.
+        # Unclustered points pass these cuts along under 1% of their ridges; scripts/calibrate.py measures it.
         default = 3.0 if run.chart.dim - run.options.dim == 1 else 2.5
         self.cut = default if run.options.min_significance is None else run.options.min_significance
         uneven = run.weight.min() < run.weight.max()
