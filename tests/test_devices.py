@@ -89,7 +89,7 @@ class Counting(TorchFunctionMode):
 def test_steps_do_not_synchronise(name, as_accelerator, monkeypatch):
     case, steps = CASES[name], []
     kde, start = case.kde(case.sample(1500)), case.sample(1500, seed=1)
-    advance = iterate._advance
+    advance = iterate._Stepper.advance
 
     def watched(*arguments):
         with Counting() as inside:
@@ -97,7 +97,7 @@ def test_steps_do_not_synchronise(name, as_accelerator, monkeypatch):
         assert inside.waits == 0
         return result
 
-    monkeypatch.setattr(iterate, "_advance", watched)
+    monkeypatch.setattr(iterate._Stepper, "advance", watched)
     step = iterate.StepRule.step
     monkeypatch.setattr(iterate.StepRule, "step", lambda *arguments: (steps.append(1), step(*arguments))[1])
     with Counting() as whole:

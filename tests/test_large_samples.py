@@ -10,6 +10,11 @@ from torchridge._sums import choice
 from torchridge._sums.gridded import ORDINARY, GriddedSums
 
 
+@pytest.fixture
+def without_raster(monkeypatch):
+    monkeypatch.setattr(choice, "lay_out", lambda space, sample: [])
+
+
 def errors(case, kde, reference, x):
     outer = case.scale[:, None] * case.scale
     log_error = (kde.log_density(x).cpu() - reference.log_density(x)).abs().max()
@@ -29,7 +34,7 @@ def test_deep_trees_keep_the_members_of_a_batch_apart(sizes):
 
 
 @pytest.mark.parametrize("name", ["plane", "space", "box", "sphere", "cone", "torus"])
-def test_the_grid_keeps_its_error_bound(name, device, monkeypatch):
+def test_the_grid_keeps_its_error_bound(name, device, without_raster, monkeypatch):
     monkeypatch.setattr(choice, "_NODE_COST", 0)
     case = CASES[name]
     points, weights = case.sample(25_000), np.random.default_rng(0).lognormal(0, 1, 25_000)
@@ -37,16 +42,16 @@ def test_the_grid_keeps_its_error_bound(name, device, monkeypatch):
         case.kde(points, weights=weights, device=device),
         case.kde(points, weights=weights, dtype=torch.float64),
     )
-    assert isinstance(kde._field.sums, GriddedSums) and not isinstance(reference._field.sums, GriddedSums)
+    assert isinstance(kde._field.sums(), GriddedSums) and not isinstance(reference._field.sums(), GriddedSums)
     near, far = case.sample(200, seed=1, noise=0.15), case.sample(100, seed=2, noise=2.0)
-    assert kde._field.sums.serves(kde._field.query(near, "x")[1]).double().mean() > 0.9
+    assert kde._field.sums().serves(kde._field.query(near, "x")[1]).double().mean() > 0.9
     log_error, hessian_error = errors(case, kde, reference, torch.cat([near, far]))
     assert log_error < ORDINARY.log_tolerance and hessian_error < ORDINARY.hessian_tolerance
     expected = tr.find_ridges(reference, near, tol=1e-6)
     assert share_within(case.gap(tr.find_ridges(kde, near).points, expected.points)[expected.converged], 0.01) >= 0.995
 
 
-def test_the_work_for_a_point_does_not_grow_with_the_density(monkeypatch):
+def test_the_work_for_a_point_does_not_grow_with_the_density(without_raster, monkeypatch):
     case, product, pairs = Case(tr.Euclidean(2), 1.0), torch.bmm, []
     monkeypatch.setattr(torch, "bmm", lambda a, b: (pairs.append(len(a) * a.shape[1] * b.shape[2]), product(a, b))[1])
     work = []
@@ -64,17 +69,17 @@ def test_a_clump_among_sparse_galaxies_and_a_far_outlier():
     points = np.vstack([100 + rng.random((30_000, 2)), 200 * rng.random((30_000, 2)), [[1e9, -1e9]]])
     x = torch.tensor(np.vstack([100 + 6 * rng.standard_normal((400, 2)), points[-100:]]))
     kde = case.kde(points)
-    assert isinstance(kde._field.sums, GriddedSums)
+    assert isinstance(kde._field.sums(), GriddedSums)
     log_error, hessian_error = errors(case, kde, case.kde(points, dtype=torch.float64), x)
     assert log_error < ORDINARY.log_tolerance and hessian_error < ORDINARY.hessian_tolerance
 
 
-def test_replicates_have_grids_of_their_own():
+def test_replicates_have_grids_of_their_own(without_raster):
     case = CASES["plane"]
     points, x = case.sample(20_000), case.sample(100, seed=1)
     weights = np.random.default_rng(0).poisson(1, (3, 20_000)) * np.exp(np.outer([-3, 0, 3], points[:, 0]))
     kde = case.kde(points, weights=weights)
-    assert isinstance(kde._field.sums, GriddedSums)
+    assert isinstance(kde._field.sums(), GriddedSums)
     assert errors(case, kde, case.dense(points, weights=weights), x)[0] < ORDINARY.log_tolerance
 
 

@@ -1,32 +1,97 @@
-"""Longer steps along the same path.
+"""Longer moves along the same path.
 
-Where on a ridge a point lands depends on its whole path, so a Newton step can land it elsewhere. Here the
-plain step keeps its direction and is only stretched, by no more than lets the straight move stay beside
-the curved path that plain steps would have taken.
+Where on a ridge a point lands depends on its whole path, so a Newton step can land it elsewhere. Here one move
+stands for several plain steps. The last three steps give the path's curvature, and the step's length as a
+parabola in the distance along it. If the parabola plainly has a root ahead, the point heads for that. If not, it
+moves by a whole number of plain steps, since later long steps depend on just where they start.
 """
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchridge._geometry.arrays import length
-
-PATH_ERROR = 2e-5  # Bandwidths by which one move may leave the plain path.
-_LONGEST_MOVE = 0.25
-_GROWTH = 3.0
-_WHILE_GROWING = 0.3  # Of the distance over which steps that grow would double.
+from torchridge._geometry.arrays import upload
 
 
-def stretch(step: Tensor, size: Tensor, last_step: Tensor, last_stretch: Tensor, path_error: float) -> Tensor:
-    """The factor (n,) for each plain step (D, n) of length `size`. A zero `last_stretch` means no history."""
-    tiny = 1e-30
-    last_size, overlap = length(last_step).add_(tiny), (step * last_step).sum(0)
-    along = overlap.div_(last_size)
-    last_move = last_stretch * last_size
-    # The secant gives the rate at which steps shrink. Its inverse would finish the geometric series.
-    shrinkage = last_size - along
-    factor = last_move / torch.maximum(shrinkage, shrinkage / -_WHILE_GROWING).add_(tiny)
-    # A move L along a path that turned by an angle a over the last one strays from it by a L^2 / (2 last_move).
-    size = size + tiny
-    sine = (1 - along.div_(size).square_()).clamp_(min=1e-12).sqrt_()
-    safe_move = last_move.mul_(2 * path_error).div_(sine).sqrt_().clamp_(max=_LONGEST_MOVE)
-    return torch.minimum(torch.minimum(factor, safe_move.div_(size)), _GROWTH * last_stretch).clamp_(min=1.0)
+class Allowance(NamedTuple):
+    """The errors that one move may make."""
+
+    sideways: float  # Off the plain path, in bandwidths.
+    phase: float  # Along it, in plain steps.
+
+
+FAITHFUL = Allowance(1e-4, 1e-2)
+HURRIED = Allowance(1e-2, 3.0)  # Where it does not matter which start lands where.
+_LONGEST_MOVE, _MOST_STEPS = 0.25, 32.0
+_FREE_MOVE = 2e-3  # Over shorter moves, rounding hides the quadratic term and spoils the phase anyway.
+_UNSEEN_BOW = 0.3  # The quadratic term may always be this much larger than it seemed.
+_WORTHWHILE = 1.2  # A path that is too uncertain for a move of this many steps is not cut short either.
+
+
+class History(NamedTuple):
+    """Of each point's last step, in float32. NaN is unknown, and makes the next step a plain one."""
+
+    heading: Tensor  # (D, n)
+    bend: Tensor  # (D, n): the path's curvature
+    size: Tensor  # (n,): the plain step's length
+    move: Tensor
+    slope: Tensor  # The rate at which steps shrank along the move before it,
+    back: Tensor  # that move's signed length,
+    bow: Tensor  # and the quadratic term.
+
+    @staticmethod
+    def unknown(y: Tensor) -> Tensor:
+        return torch.full((2 * len(y) + 5, y.shape[1]), torch.nan, dtype=torch.float32, device=y.device)
+
+    @staticmethod
+    def unpacked(rows: Tensor) -> "History":
+        width = (len(rows) - 5) // 2
+        return History(rows[:width], rows[width : 2 * width], *(rows[index] for index in range(-5, 0)))
+
+    def packed(self) -> Tensor:
+        return torch.cat([self.heading, self.bend, torch.stack(self[2:])])
+
+
+class Accelerator:
+    def __init__(self, allowance: Allowance, device: torch.device) -> None:
+        # In each call a tensor costs less than a number does.
+        values = (0.25, 0.5, 1.0, 2.0, _WORTHWHILE, _LONGEST_MOVE, _FREE_MOVE, _UNSEEN_BOW, *allowance)
+        constants = upload(values, device, torch.float32)
+        self._constants = [constants[index] for index in range(len(values))]
+
+    def leap(self, step: Tensor, size: Tensor, last: History) -> tuple[Tensor, History]:
+        """The move (D, n) for plain steps of length `size`."""
+        quarter, half, one, two, worthwhile, longest, free, unseen, sideways, phase = self._constants
+        heading = step / size
+        cosine = (heading * last.heading).sum(0)
+        sign = cosine.sign()
+        back = last.move * sign
+        bend = torch.addcmul(heading, last.heading, cosine, value=-1).div_(back)
+        slope = (last.size * sign).sub_(size).div_(back)
+        bow = (last.slope - slope).div_(torch.addcmul(back, last.back, sign))
+        doubt = torch.addcmul(bow, last.bow, sign, value=-1).abs_().nan_to_num_(1.0)
+        bow.nan_to_num_(0.0)
+        # A plain step of length s is followed by one of (1 - rate + gain) s.
+        rate, gain = torch.addcmul(slope, bow, back, value=-1), bow * size
+
+        # A move of f steps bends by f (f - 1) x arc x curvature, and the curvature's last change is its error.
+        arc = (size * size).div_(two - rate)
+        error = (bend - last.bend).square_().sum(0).sqrt_().mul_(arc)
+        most = torch.minimum(torch.addcdiv(quarter, sideways, error).sqrt_().add_(half), longest / size)
+
+        # The parabola must keep its root even with twice the largest likely quadratic term.
+        likely = bow.relu().add_(doubt).add_(unseen)
+        lands = (rate.abs().mul_(rate) > likely.mul_(size).mul_(8)) & (most > worthwhile) & (rate < two)
+        landing = torch.minimum(torch.addcdiv(rate, gain, rate, value=-1).reciprocal_(), most)
+
+        # Over m steps, an error e in the quadratic term puts the point out of phase by about e s m^3 steps.
+        count = (phase / doubt.add_(bow.abs(), alpha=0.1).mul_(size)).pow_(1 / 3).add_(half)
+        count = torch.minimum(torch.maximum(count, free / size), most).clamp_(1, _MOST_STEPS).floor_()
+        growth = torch.addcmul(rate, gain, count - half, value=-2 / 3).neg_()
+        passing = growth.log1p().mul_(count).expm1_().div_(growth)
+        passing = torch.where(passing < count * two, passing, one)
+
+        factor = torch.where(lands, landing, passing)
+        sweep = (bend.nan_to_num_(0.0) * (factor - one).mul_(factor).mul_(arc)).nan_to_num_(0.0, 0.0, 0.0)
+        return sweep.addcmul_(step, factor), History(heading, bend, size, factor * size, slope, back, bow)

@@ -12,7 +12,7 @@ from torchridge._estimation.batch import Layout, flatten, flatten_weighted
 from torchridge._geometry.geometries import Geometry, check_points, resolve_geometry
 from torchridge._geometry.space import Space, choose_origin
 from torchridge._sums.autograd import differentiable_moments
-from torchridge._sums.choice import fastest_sums
+from torchridge._sums.choice import Choice
 from torchridge._sums.device import check_dtype, resolve_device, working_dtype
 from torchridge._sums.interface import Moments, Points, Request, Sums
 from torchridge._sums.tiled import TiledSums
@@ -56,6 +56,7 @@ class Field:
         self._rows, self._weight, self._member = rows, weight, member
         self.data = Points(self._checked(self.space.scaled(rows.detach()), "points"), member)
         self.log_weight = self._log_weight(weight.detach())
+        self.fixed_sums: Sums | None = None
 
     @cached_property
     def exact_sums(self) -> TiledSums:
@@ -63,9 +64,12 @@ class Field:
         return TiledSums(self.space, self.members, self.data, self.log_weight, self.dtype)
 
     @cached_property
-    def sums(self) -> Sums:
-        exact = self.exact_sums
-        return exact.retrying(lambda: fastest_sums(exact, self.data))
+    def _choice(self) -> Choice:
+        return Choice(self.exact_sums, self.data, self.log_weight)
+
+    def sums(self, evaluations: float | None = None) -> Sums:
+        """The fastest for so many evaluations, or for a whole run."""
+        return self.fixed_sums or self._choice.sums(evaluations)
 
     def query(self, x: Any, name: str) -> tuple[Tensor, Points, Layout]:
         """Checked rows, the same as scaled points without a graph, and how to shape results."""

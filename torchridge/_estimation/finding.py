@@ -21,6 +21,7 @@ from torchridge._sums.interface import Points, Sums
 
 _DEFAULT_TOL = {torch.float32: 1e-4, torch.float64: 1e-7}
 _LEAST_TUNED_TOL = 1e-6
+_USUAL_STEPS = 15
 
 
 class Found(NamedTuple):
@@ -87,7 +88,8 @@ def settle(
 
 def find(field: Field, start: Points, rule: StepRule, stopping: Stopping, progress: Progress | None) -> Found:
     with torch.no_grad():
-        outcome, shape, on_ridge = settle(field.sums, start, rule, stopping, progress)
+        sums = field.sums(_USUAL_STEPS * len(start.member))
+        outcome, shape, on_ridge = settle(sums, start, rule, stopping, progress)
         end = Points(outcome.y, start.member)
         degenerate = ~on_ridge | lacks_gap(rule, shape)
         points, values = field.space.native(end.y), shape.values

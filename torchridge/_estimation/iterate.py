@@ -13,18 +13,20 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchridge._estimation.acceleration import stretch
+from torchridge._estimation.acceleration import Accelerator, History
 from torchridge._estimation.steps import StepRule
-from torchridge._geometry.arrays import length
+from torchridge._geometry.arrays import columns, length, put_columns
 from torchridge._sums.device import is_host
-from torchridge._sums.interface import Block, Moments, Points, Request, Sums, empty_moments, store
+from torchridge._sums.interface import Block, Care, Moments, Points, Request, Sums, empty_moments, store
 
 Progress = Callable[[int, int], None]  # Called with the finished points and all points.
 Observer = Callable[[Tensor, Tensor, Tensor], None]  # Called with rows, their new positions and step counts.
 
 _HOST_MARGINS = (0.8, 0.6)  # In the first round, and later.
 _HOST_STEPS = 4
-_PATIENCE, _PLAN_POINTS = 1.5, 1000  # A plan costs so many steps, and as much as stepping so many points once.
+_PLAN_POINTS = 1000  # A plan's calls cost as much as stepping so many points once.
+_FEW_POINTS = 500  # So few cost only calls, whatever care they get.
+_FINISHED = Care.FULL + 1
 _DEVICE_MARGIN = 2.0
 _DEVICE_STEPS = (48, 64, 128)  # Planning synchronises, so rounds are long where that is dear.
 
@@ -47,10 +49,9 @@ class Outcome(NamedTuple):
 class _State(NamedTuple):
     y: Tensor
     converged: Tensor
-    finished: Tensor
     iterations: Tensor
-    last_step: Tensor
-    last_stretch: Tensor
+    care: Tensor  # What the point's next block needs, or _FINISHED.
+    history: Tensor
 
 
 @torch.no_grad()
@@ -62,34 +63,30 @@ def iterate(
     progress: Progress | None = None,
     observer: Observer | None = None,
 ) -> Outcome:
-    y, count = start.y.clone(), start.y.shape[1]
-    no = torch.zeros_like(start.member, dtype=torch.bool)
-    state = _State(y, no, no.clone(), torch.zeros_like(start.member), torch.zeros_like(y), y.new_zeros(count))
-    moments = empty_moments(y, rule.order)
-    on_host = is_host(y.device)
+    y, count, zeros = start.y.clone(), start.y.shape[1], torch.zeros_like(start.member)
+    state = _State(y, zeros.bool(), zeros, zeros.clone(), History.unknown(y))
+    moments, on_host = empty_moments(y, rule.order), is_host(y.device)
+    stepper, degrees = _Stepper(rule, stopping, observer), torch.arange(_FINISHED + 1, device=y.device)[:, None]
 
     def run_round(number: int) -> bool:
-        active = (~state.finished).nonzero()[:, 0]
+        waiting = (state.care == degrees).count_nonzero(1).tolist()
         if progress:
-            progress(count - len(active), count)
-        if len(active) == 0:
+            progress(waiting[_FINISHED], count)
+        if waiting[_FINISHED] == count:
             return False
-        if on_host:
-            request = Request(rule.order, _HOST_MARGINS[min(number, 1)], _HOST_STEPS)
-        else:
-            steps = min(_DEVICE_STEPS[min(number, len(_DEVICE_STEPS) - 1)], stopping.max_iter + 2)
-            request = Request(rule.order, _DEVICE_MARGIN, steps)
+        request = _request(rule, stopping, number, on_host, waiting)
+        is_due = state.care == Care.FULL if request.care == Care.FULL else state.care <= request.care
+        active = is_due.nonzero()[:, 0]
         for block in sums.blocks(Points(y, start.member).take(active), request):
             rows = active.index_select(0, block.rows)
-            own = _State(*(field.index_select(field.ndim - 1, rows) for field in state))
-            own, last = _advance(block, rows, own, rule, stopping, None if on_host else request.steps, observer)
-            own = own._replace(y=rule.space.wrap(own.y))
+            own = _State(*(columns(field, rows) for field in state))
+            own, last = stepper.advance(block, rows, own, request, on_host)
             del block
             store(moments, rows, last, rule.order)
             for whole, part in zip(state, own, strict=True):
-                whole.index_copy_(whole.ndim - 1, rows, part)
+                put_columns(whole, rows, part)
             if progress and on_host:
-                progress(int(state.finished.sum()), count)
+                progress(int((state.care == _FINISHED).sum()), count)
         return True
 
     number = 0
@@ -100,42 +97,65 @@ def iterate(
     return Outcome(y, state.converged, state.iterations, moments)
 
 
-def _advance(
-    block: Block,
-    rows: Tensor,
-    state: _State,
-    rule: StepRule,
-    stopping: Stopping,
-    steps: int | None,
-    observer: Observer | None,
-) -> tuple[_State, Moments]:
-    """Step one block `steps` times without reading a value, or else until planning anew is cheaper."""
-    y, converged, finished, iterations, last_step, last_stretch = state
-    probe, live = y, ~finished
-    # In whole steps of the block, what idle points may waste before they have paid for a new plan.
-    patience = _PATIENCE + _PLAN_POINTS / len(rows) if steps is None else steps
-    while True:
-        moments = block.moments(probe)
-        step = rule.step(probe, moments)
-        size = length(step)
-        residual = stopping.residual(probe, moments, step) if stopping.residual else size
-        converged = converged | (live & (residual < stopping.tol))
-        finished = finished | converged | (live & (iterations >= stopping.max_iter))
-        live = live & ~finished
+def _request(rule: StepRule, stopping: Stopping, number: int, on_host: bool, waiting: list[int]) -> Request:
+    """`waiting` counts the points that need each degree of care. They wait until they can share a round."""
+    usual, more, full, _ = waiting
+    care = Care.FULL if full > usual + more else Care.MORE if usual <= max(more, _FEW_POINTS) else Care.USUAL
+    if on_host:
+        return Request(rule.order, _HOST_MARGINS[min(number, 1)], _HOST_STEPS, care=care)
+    steps = min(_DEVICE_STEPS[min(number, len(_DEVICE_STEPS) - 1)], stopping.max_iter + 2)
+    return Request(rule.order, _DEVICE_MARGIN, steps, care=care)
 
-        move = rule.restrict(step, iterations)
-        if rule.tuned and not rule.componentwise:
-            factor = stretch(step, size, last_step, last_stretch, rule.path_error)
-            last_step, last_stretch = (torch.where(live, step, last_step), torch.where(live, factor, last_stretch))
-            move = move * factor
-        y = torch.where(live, rule.space.retract(probe + move), y)
-        iterations = iterations + live
-        if observer:
-            observer(rows, y, iterations)
-        live = live & block.covers(y)
-        probe = torch.where(live, y, probe)
 
-        idle = 1 - int(live.sum()) / len(rows) if steps is None else None
-        patience -= 1 if idle is None else idle
-        if patience <= 0 or idle == 1:
-            return _State(y, converged, finished, iterations, last_step, last_stretch), moments
+class _Stepper:
+    def __init__(self, rule: StepRule, stopping: Stopping, observer: Observer | None) -> None:
+        self.rule, self.stopping, self.observer = rule, stopping, observer
+        is_accelerated = rule.tuned and not rule.componentwise
+        self.accelerator = Accelerator(rule.allowance, rule.space.device) if is_accelerated else None
+
+    def advance(
+        self, block: Block, rows: Tensor, state: _State, request: Request, on_host: bool
+    ) -> tuple[_State, Moments]:
+        """Step one block until planning anew is cheaper or, off the host, so many times without reading a value."""
+        rule, stopping, (y, converged, iterations, *_) = self.rule, self.stopping, state
+        probe, live, history = y, ~converged, History.unpacked(state.history)
+        # In whole steps of the block, what idle points may waste before they have paid for a new plan.
+        patience = block.plan_steps + _PLAN_POINTS / len(rows) if on_host else request.steps
+        covered = None
+        while True:
+            moments, trusted = block.evaluate(probe)
+            step = rule.step(probe, moments)
+            size = length(step)
+            is_small = (stopping.residual(probe, moments, step) if stopping.residual else size) < stopping.tol
+            # Points that do not move are evaluated again, with the same outcome. So the last one tells why.
+            goes_on = ~is_small & (iterations < stopping.max_iter)
+            live &= goes_on if trusted is None else goes_on & trusted
+            move = rule.restrict(step, iterations)
+            if self.accelerator:
+                move, recent = self.accelerator.leap(step.float(), size.float(), history)
+                history = (
+                    recent
+                    if covered is None
+                    else History(*(torch.where(live, *pair) for pair in zip(recent, history, strict=True)))
+                )
+            y = torch.where(live, rule.space.retract(probe + move), y)
+            iterations = iterations + live
+            if self.observer:
+                self.observer(rows, y, iterations)
+            left = None if covered is None else ~covered
+            if (covered := block.covers(y)) is None:
+                probe = y
+            else:
+                live &= covered
+                probe = torch.where(covered, y, probe)
+
+            idle = 1 - int(live.count_nonzero()) / len(rows) if on_host else None
+            patience -= 1 if idle is None else idle
+            if patience <= 0 or idle == 1:
+                break
+        is_final = ~goes_on if left is None else ~goes_on & ~left
+        care = is_final * _FINISHED
+        if trusted is not None:
+            care = torch.where(trusted, care, request.care + 1)
+        packed = history.packed() if trusted is None else history.packed().masked_fill_(~trusted, torch.nan)
+        return _State(rule.space.wrap(y), is_small & (care == _FINISHED), iterations, care, packed), moments

@@ -99,7 +99,7 @@ class KDE:
                 points = Points(space.scaled(rows), points.member)
                 moments = field.graph_moments(space, points, order)
             else:
-                space, moments = field.space, field.sums.moments(points, order)
+                space, moments = field.space, field.sums(len(rows)).moments(points, order)
             values = formula(space, points.y, moments, field.log_density(space, moments.log_total, points.member))
             return layout.restore(values.movedim(-1, 0).contiguous().to(field.result_dtype(rows)))
 
@@ -113,5 +113,5 @@ def dense_kde(points: Any, bandwidth: Any, geometry: Geometry | None = None, **o
     """The same estimate on the reference sums, which take every pair in float64."""
     kde = KDE(points, bandwidth, geometry, dtype=torch.float64, **options)
     field = kde._field
-    field.sums = DenseSums(field.space, field.members, field.data, field.log_weight)
+    field.fixed_sums = DenseSums(field.space, field.members, field.data, field.log_weight)
     return kde

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchridge._estimation.acceleration import PATH_ERROR
+from torchridge._estimation.acceleration import FAITHFUL, Allowance
 from torchridge._estimation.eigen import decompose
 from torchridge._geometry.arrays import length
 from torchridge._geometry.space import Space
@@ -30,7 +30,7 @@ class StepRule:
     log_density: bool = True
     native: bool = False
     componentwise: bool = False
-    path_error: float = PATH_ERROR  # More is faster, where it does not matter which start lands where.
+    allowance: Allowance = FAITHFUL
 
     @property
     def order(self) -> int:
@@ -46,6 +46,8 @@ class StepRule:
         space = self.space
         if self.dim == 0:
             return moments.shift if space.is_flat else (space.retract(y + moments.shift) - y).nan_to_num(0.0)
+        if self.tuned and space.dim == 2 and (space.is_flat or space.is_lone_sphere) and not self.is_skewed:
+            return self._planar_step(y, moments)
         shape = self.shape(y, moments)
         normal = self.normal_basis(shape)
         step = space.embed(shape.frame, (normal * (normal * shape.gradient[:, None]).sum(0)).sum(1))
@@ -53,8 +55,31 @@ class StepRule:
             step = step / (length(y + moments.shift) * space.bandwidth[0]).clamp(min=1e-6)
         return step
 
+    def _planar_step(self, y: Tensor, moments: Moments) -> Tensor:
+        """The same step on a surface, in the frame of the gradient and its quarter turn, without eigenvectors.
+
+        The projection onto the normal is (1 - A / |A|) / 2, where A is the traceless part of the Hessian.
+        """
+        gradient = moments.shift
+        divisor: Tensor | float = 2.0
+        if self.space.is_flat:
+            turned = torch.stack([-gradient[1], gradient[0]])
+        else:
+            up, b = (y * self.space.scale).to(gradient.dtype), self.space.bandwidth[0]
+            turned = torch.linalg.cross(up, gradient, dim=0)
+            divisor = length(torch.add(up, gradient, alpha=b)).clamp_(min=1e-6).mul_(2)
+            gradient = torch.linalg.cross(turned, up, dim=0)
+        on_gradient, on_turned = (moments.covariance * gradient).sum(1), (moments.covariance * turned).sum(1)
+        gap = torch.addcmul(on_gradient * gradient, on_turned, turned, value=-1).sum(0)
+        if not self.log_density:
+            gap += gradient.square().sum(0).square()
+        cross = torch.addcmul(on_gradient * turned, on_turned, gradient).sum(0)
+        reflected = torch.addcmul(gap * gradient, cross, turned).div_(torch.hypot(gap, cross))
+        return (gradient - reflected.nan_to_num_(0.0, 0.0, 0.0)).div_(divisor)
+
     def shape(self, y: Tensor, moments: Moments) -> Shape:
-        frame, gradient, hessian = self.space.log_derivatives(y, moments.shift, moments.covariance)
+        shift, covariance = moments.shift.to(y.dtype), moments.covariance.to(y.dtype)
+        frame, gradient, hessian = self.space.log_derivatives(y, shift, covariance)
         return Shape(frame, gradient, *decompose(self.metric_hessian(gradient, hessian), self.tuned))
 
     def metric_hessian(self, gradient: Tensor, hessian: Tensor) -> Tensor:

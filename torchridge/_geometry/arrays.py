@@ -38,3 +38,18 @@ def to_numpy(values: Tensor) -> np.ndarray:
 def length(vectors: Tensor) -> Tensor:
     """Lengths along axis 0. On short leading axes this is several times faster than `vector_norm`."""
     return (vectors * vectors).sum(0).sqrt()
+
+
+def columns(values: Tensor, index: Tensor) -> Tensor:
+    """Along the last axis. `gather` does this several times faster than `index_select`."""
+    return values.gather(-1, index.expand(*values.shape[:-1], -1))
+
+
+def put_columns(values: Tensor, index: Tensor, source: Tensor) -> None:
+    values.scatter_(-1, index.expand_as(source), source.to(values.dtype))
+
+
+def upload(values: Any, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
+    """Host numbers on a device. CUDA copies them before it returns, so its stream need not be drained first."""
+    host = torch.from_numpy(np.array(values))
+    return host.to(dtype or host.dtype).to(device, non_blocking=device.type == "cuda")

@@ -6,10 +6,11 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchridge._geometry.arrays import length
+from torchridge._geometry.arrays import length, upload
 from torchridge._geometry.factors import SphereFactor
 from torchridge._geometry.geometries import Geometry, layout, periods
 
@@ -34,7 +35,7 @@ class Space:
         self.is_lone_sphere = len(self.parts) == 1 and not self.is_flat
         self.log_normaliser: Any = sum(factor.log_normaliser(width) for factor, width in widths)
         self._identity = torch.eye(self.dim, dtype=dtype, device=device)[:, :, None]
-        self._set_scales(self._tensor(self.bandwidth))
+        self._set_scales(self.tensor(self.bandwidth))
 
     def with_graph(self, bandwidth: Tensor) -> "Space":
         """The same space, in which all that depends on the bandwidth carries this tensor's gradient."""
@@ -44,7 +45,7 @@ class Space:
         space = copy.copy(self)
         space._set_scales(bandwidth)
         slopes = [f.log_normaliser_slope(width) for (f, _), width in zip(self.parts, self.bandwidth, strict=True)]
-        space.log_normaliser += (self._tensor(slopes) * (bandwidth - bandwidth.detach())).sum()
+        space.log_normaliser += (self.tensor(slopes) * (bandwidth - bandwidth.detach())).sum()
         return space
 
     def _set_scales(self, bandwidth: Tensor) -> None:
@@ -54,11 +55,14 @@ class Space:
         self.frame_scale = torch.cat([width.expand(factor.dim, 1) for (factor, _), width in pairs])
         self._period = self.column(periods(self.geometry)) / self.scale
 
-    def _tensor(self, values: Sequence[Any]) -> Tensor:
-        return torch.tensor(values, dtype=self.dtype, device=self.device)
+    def tensor(self, values: Sequence[Any] | np.ndarray) -> Tensor:
+        return upload(values, self.device, self.dtype)
+
+    def single(self, values: Sequence[Any] | np.ndarray) -> Tensor:
+        return upload(values, self.device, torch.float32)
 
     def column(self, values: Sequence[float]) -> Tensor:
-        return self._tensor(values)[:, None]
+        return self.tensor(values)[:, None]
 
     def is_near(self, y: Tensor, reach: float) -> Tensor:
         """Whether each point is within `reach` of its spheres, or inside by as much more as chords sag."""
@@ -87,7 +91,7 @@ class Space:
         """Shifts (count, D) to each copy of the box that can lie within `reach`, in quadrature, of the nearest."""
         counts = [math.ceil(math.hypot(reach / side, 0.5)) if side else 0 for side in self.periods]
         steps = list(itertools.product(*(range(-count, count + 1) for count in counts)))
-        return self._tensor(steps) * self._period.T
+        return self.tensor(steps) * self._period.T
 
     def retract(self, y: Tensor) -> Tensor:
         if self.is_flat:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchridge._geometry.space import Space
-from torchridge._sums.interface import Block, Moments, Points, Request, Sums
+from torchridge._sums.interface import Block, Evaluation, Moments, Points, Request, Sums
 
 EXACT_CUT = 9.0  # exp(-9^2 / 2) is below the rounding of float64.
 _ROWS = 256
@@ -28,17 +28,19 @@ class DenseSums(Sums):
 
 
 class DenseBlock:
+    plan_steps = 0.0
+
     def __init__(self, space: Space, rows: Tensor, data: Tensor, log_weight: Tensor, budget: int) -> None:
         self.space, self.rows, self.data, self.log_weight = space, rows, data, log_weight
         self._columns = max(1, budget // (8 * 8 * _ROWS))
         self._images = space.images(EXACT_CUT)
 
-    def covers(self, y: Tensor) -> Tensor:
-        return torch.ones_like(y[0], dtype=torch.bool)
+    def covers(self, y: Tensor) -> None:
+        return None
 
-    def moments(self, y: Tensor) -> Moments:
+    def evaluate(self, y: Tensor) -> Evaluation:
         parts = [self._few(some) for some in self.space.wrap(y).split(_ROWS, dim=1)]
-        return Moments(*(torch.cat(field, dim=-1) for field in zip(*parts, strict=True)))
+        return Evaluation(Moments(*(torch.cat(field, dim=-1) for field in zip(*parts, strict=True))))
 
     def _few(self, y: Tensor) -> Moments:
         width, count = y.shape

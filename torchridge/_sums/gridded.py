@@ -9,7 +9,6 @@ spacing h the integral's relative error is at most 2 D exp(-pi^2 / (2 h^2)), and
 grid covers only dense places, and serves only the cells at whose corners it was seen to match the exact sums.
 """
 
-import copy
 import math
 from collections.abc import Iterator
 from dataclasses import replace
@@ -20,7 +19,7 @@ from torch import Tensor
 
 from torchridge._geometry.space import Space
 from torchridge._sums.cells import Cells, lookup
-from torchridge._sums.interface import Block, Moments, Points, Request, Sums
+from torchridge._sums.interface import Block, Evaluation, Moments, Points, Request, Sums, both
 from torchridge._sums.tiled import TiledSums
 
 NODES = 4  # Along a cell's side.
@@ -52,9 +51,9 @@ def _near(space: Space, cells: Cells, names: Tensor, reach: float) -> Tensor:
 class GriddedSums(Sums):
     def __init__(self, exact: TiledSums, elsewhere: Sums, cells: Cells, zone: Tensor, grade: Grade) -> None:
         """`elsewhere` serves the points that the grid does not."""
-        space, exact = exact.space, copy.copy(exact)
+        space, exact = exact.space, exact.in_precision(grade.dtype)
         super().__init__(space, exact.members)
-        self.elsewhere, self.cells, exact.dtype = elsewhere, cells, grade.dtype
+        self.elsewhere, self.cells = elsewhere, cells
         nodes = cells.places(zone, [(index + 0.5) / NODES for index in range(NODES)])
         nodes = nodes.take(space.is_near(nodes.y, grade.shell).nonzero()[:, 0])
         log_weight = exact.moments(nodes, 0, sharpness=2.0).log_total
@@ -101,11 +100,12 @@ class _Part:
 
     def __init__(self, block: Block, rows: Tensor, member: Tensor, grid: GriddedSums, on_grid: bool) -> None:
         self.rows, self._block, self._member, self._grid, self._on_grid = rows, block, member[rows], grid, on_grid
+        self.plan_steps = block.plan_steps
 
-    def covers(self, y: Tensor) -> Tensor:
+    def covers(self, y: Tensor) -> Tensor | None:
         covered = self._block.covers(y)
-        return covered & self._grid.serves(Points(y, self._member)) if self._on_grid else covered
+        return both(covered, self._grid.serves(Points(y, self._member))) if self._on_grid else covered
 
-    def moments(self, y: Tensor) -> Moments:
-        moments = self._block.moments(y)
-        return self._grid.widened(moments) if self._on_grid else moments
+    def evaluate(self, y: Tensor) -> Evaluation:
+        found = self._block.evaluate(y)
+        return Evaluation(self._grid.widened(found.moments)) if self._on_grid else found

@@ -2,12 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from enum import IntEnum
 from typing import NamedTuple, Protocol, TypeVar
 
 import torch
 from torch import Tensor
 
+from torchridge._geometry.arrays import columns, put_columns
 from torchridge._geometry.space import Space
 from torchridge._sums.device import memory_budget
 
@@ -23,15 +25,29 @@ class Points(NamedTuple):
     member: Tensor  # (n,), ascending: the catalogue or replicate that each point belongs to
 
     def take(self, rows: Tensor) -> "Points":
-        return Points(self.y.gather(1, rows.expand(len(self.y), -1)), self.member.index_select(0, rows))
+        return Points(columns(self.y, rows), self.member.index_select(0, rows))
 
 
 class Moments(NamedTuple):
-    """The sums at n points. Those above the requested order have no rows."""
+    """The sums at n points. Those above the requested order have no rows.
+
+    A block may give the last two in float32. On a sphere the covariance holds only between tangent vectors.
+    """
 
     log_total: Tensor  # (n,)
     shift: Tensor  # (D, n): the weighted mean less the point
     covariance: Tensor  # (D, D, n)
+
+
+class Care(IntEnum):
+    """Each is slower than the one before, and leaves fewer points in doubt. The last leaves none."""
+
+    USUAL, MORE, FULL = range(3)
+
+
+class Evaluation(NamedTuple):
+    moments: Moments
+    trusted: Tensor | None = None  # (n,), or None for all. The others need more care, and may hold NaN.
 
 
 @dataclass(frozen=True)
@@ -41,17 +57,19 @@ class Request:
     steps: int = 1  # how many evaluations a block is expected to serve
     sharpness: float = 1.0  # the kernel is exp(-sharpness x distance^2 / 2)
     light_too: bool = False  # list galaxies whatever their weight, as its own gradient needs
+    care: int = Care.USUAL
 
 
 class Block(Protocol):
     """Some of the points, with all that is needed to evaluate the sums at them or near them."""
 
     rows: Tensor
+    plan_steps: float  # How many of its steps a block like this one costs to make.
 
-    def moments(self, y: Tensor) -> Moments: ...
+    def evaluate(self, y: Tensor) -> Evaluation: ...
 
-    def covers(self, y: Tensor) -> Tensor:
-        """Whether `moments` holds at each of these new positions of the rows."""
+    def covers(self, y: Tensor) -> Tensor | None:
+        """Whether the block can be evaluated at each of these new positions of the rows. None is yes for all."""
 
 
 class Sums(ABC):
@@ -80,13 +98,25 @@ class Sums(ABC):
         self.budget = max(self.budget // 4, _SMALLEST_BUDGET)
 
     def _moments(self, points: Points, request: Request) -> Moments:
-        result = empty_moments(points.y, request.order)
+        result, doubtful = empty_moments(points.y, request.order), []
         for first in range(0, points.y.shape[1], _MOST_POINTS):
             some = Points(points.y[:, first : first + _MOST_POINTS], points.member[first : first + _MOST_POINTS])
             for block in self.blocks(some, request):
-                store(result, first + block.rows, block.moments(some.y.index_select(1, block.rows)), request.order)
+                moments, trusted = block.evaluate(columns(some.y, block.rows))
+                store(result, first + block.rows, moments, request.order)
+                if trusted is not None:
+                    doubtful.append(first + block.rows[~trusted])
                 del block
+        if doubtful and len(rows := torch.cat(doubtful).sort().values):
+            store(
+                result, rows, self._moments(points.take(rows), replace(request, care=request.care + 1)), request.order
+            )
         return result
+
+
+def both(first: Tensor | None, second: Tensor | None) -> Tensor | None:
+    """The conjunction of two masks, of which None is all true."""
+    return second if first is None else first if second is None else first & second
 
 
 def empty_moments(y: Tensor, order: int) -> Moments:
@@ -97,4 +127,4 @@ def empty_moments(y: Tensor, order: int) -> Moments:
 
 def store(whole: Moments, rows: Tensor, part: Moments, order: int) -> None:
     for target, source in zip(whole[: order + 1], part, strict=False):
-        target.index_copy_(target.ndim - 1, rows, source)
+        put_columns(target, rows, source)

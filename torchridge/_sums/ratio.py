@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchridge._sums.interface import Block, Moments, Points, Request, Sums, empty_moments, store
+from torchridge._sums.interface import Block, Evaluation, Moments, Points, Request, Sums, both, empty_moments, store
 
 # The randoms' mean lies 0.8 bandwidths inside a straight edge. Past this, a point has left the survey.
 _OUTSIDE_SHIFT = 1.6
@@ -36,17 +36,28 @@ class RatioSums(Sums):
 class _RatioBlock:
     def __init__(self, above: list[tuple[Tensor, Block]], below: Block, order: int) -> None:
         self.rows, self._above, self._below, self._order = below.rows, above, below, order
+        self.plan_steps = max(below.plan_steps, *(block.plan_steps for _, block in above))
 
-    def covers(self, y: Tensor) -> Tensor:
-        covered = self._below.covers(y)
-        for rows, block in self._above:
-            covered = covered.index_copy(0, rows, covered[rows] & block.covers(y.index_select(1, rows)))
-        return covered
+    def covers(self, y: Tensor) -> Tensor | None:
+        masks = [block.covers(y.index_select(1, rows)) for rows, block in self._above]
+        return both(self._below.covers(y), self._joined(masks))
 
-    def moments(self, y: Tensor) -> Moments:
-        above, below = empty_moments(y, self._order), self._below.moments(y)
+    def _joined(self, masks: list[Tensor | None]) -> Tensor | None:
+        whole = torch.ones_like(self.rows, dtype=torch.bool)
+        for (rows, _), mask in zip(self._above, masks, strict=True):
+            whole = whole if mask is None else whole.index_copy(0, rows, mask)
+        return whole if any(mask is not None for mask in masks) else None
+
+    def evaluate(self, y: Tensor) -> Evaluation:
+        above, masks = empty_moments(y, self._order), []
         for rows, block in self._above:
-            store(above, rows, block.moments(y.index_select(1, rows)), self._order)
+            moments, trusted = block.evaluate(y.index_select(1, rows))
+            store(above, rows, moments, self._order)
+            masks.append(trusted)
+        below, trusted = self._below.evaluate(y)
+        return Evaluation(self._ratio(y, above, below), both(trusted, self._joined(masks)))
+
+    def _ratio(self, y: Tensor, above: Moments, below: Moments) -> Moments:
         log_ratio = above.log_total - below.log_total
         if self._order == 0:
             return above._replace(log_total=log_ratio)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchridge._sums.interface import Moments, Request
+from torchridge._sums.interface import Evaluation, Moments, Request
 from torchridge._sums.tree import ABSENT, LEAF, Neighbours, Tree
 
 LOG2E = 1 / math.log(2)
@@ -45,6 +45,8 @@ def feature_rows(width: int, order: int) -> int:
 
 
 class TileBlock:
+    plan_steps = 1.5
+
     def __init__(
         self,
         tree: Tree,
@@ -70,7 +72,10 @@ class TileBlock:
         outside = ((y - self._centre).abs_() - self._half).clamp_(min=0)
         return outside.square_().sum(0) <= self._request.margin**2
 
-    def moments(self, y: Tensor) -> Moments:
+    def evaluate(self, y: Tensor) -> Evaluation:
+        return Evaluation(self._moments(y))
+
+    def _moments(self, y: Tensor) -> Moments:
         (width, count), order, sharpness = y.shape, self._request.order, self._request.sharpness
         local = y - self._centre
         query = torch.nn.functional.pad(local * (sharpness * LOG2E), (0, 0, 1, 0), value=1.0).T

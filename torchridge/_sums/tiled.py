@@ -1,6 +1,8 @@
 """The tuned sums: tiles of nearby points against nearby galaxies only, in locally centred coordinates."""
 
+import copy
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -25,8 +27,19 @@ class TiledSums(Sums):
     def __init__(self, space: Space, members: int, data: Points, log_weight: Tensor, dtype: torch.dtype) -> None:
         """The largest log weight of each member must be zero or below."""
         super().__init__(space, members)
-        self.dtype = dtype
-        self.tree = Tree(data, log_weight, members, rooted=space.is_periodic)
+        self.dtype, self._galaxies = dtype, (data, log_weight)
+
+    @cached_property
+    def tree(self) -> Tree:
+        """Made on first use, which may never come behind a raster."""
+        tree = Tree(*self._galaxies, self.members, rooted=self.space.is_periodic)
+        del self._galaxies
+        return tree
+
+    def in_precision(self, dtype: torch.dtype) -> "TiledSums":
+        other = copy.copy(self)
+        other.dtype, other.tree = dtype, self.tree
+        return other
 
     def blocks(self, points: Points, request: Request) -> Iterator[Block]:
         for found, chunks, images in self.plan(points, request):

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchridge._geometry.arrays import upload
 from torchridge._sums.interface import Points, Request
 from torchridge._sums.ordering import kd_order
 from torchridge._sums.tiling import Tiles
@@ -47,7 +48,7 @@ class Tree:
         upper = np.zeros((width, width), dtype=np.int64)
         upper[np.triu_indices(width)] = np.arange(width * (width + 1) // 2)
         # Where each entry of the matrix of products lies among the sums.
-        self.product_rows = torch.as_tensor(np.maximum(upper, upper.T).ravel() + width + 1, device=flat.device)
+        self.product_rows = upload(np.maximum(upper, upper.T).ravel() + width + 1, flat.device)
 
         slabs = [self._leaves(slice(first, first + _SLAB)) for first in range(0, len(self.index), _SLAB)]
         nodes = _Nodes(*(torch.cat(field, 2).view(len(field[0]), members, -1) for field in zip(*slabs, strict=True)))

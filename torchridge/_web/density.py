@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchridge._estimation.acceleration import HURRIED
 from torchridge._estimation.finding import settle
 from torchridge._estimation.iterate import Progress, Stopping
 from torchridge._estimation.steps import StepRule
@@ -14,13 +15,11 @@ from torchridge._geometry.arrays import to_numpy
 from torchridge._geometry.chart import Chart
 from torchridge._geometry.neighbours import unit
 from torchridge._geometry.space import Space
-from torchridge._sums.choice import fastest_sums
+from torchridge._sums.choice import Choice
 from torchridge._sums.device import working_dtype
 from torchridge._sums.interface import Points, Sums
 from torchridge._sums.ratio import RatioSums
 from torchridge._sums.tiled import TiledSums
-
-_FREE_PATH_ERROR = 1e-2
 
 
 class Ends(NamedTuple):
@@ -65,9 +64,9 @@ class Engine:
     def density(self, y: np.ndarray, weight: np.ndarray, member: np.ndarray | None = None) -> "Density":
         """The sum of weight x exp(-distance^2 / 2), for each member. Weights are positive."""
         members, log_peak = 1 if member is None else int(member[-1]) + 1, float(np.log(weight.max()))
-        data = self.points(y, member)
-        exact = TiledSums(self.space, members, data, self.tensor(np.log(weight) - log_peak), self.dtype)
-        return Density(self, fastest_sums(exact, data), log_peak)
+        data, log_weight = self.points(y, member), self.tensor(np.log(weight) - log_peak)
+        exact = TiledSums(self.space, members, data, log_weight, self.dtype)
+        return Density(self, Choice(exact, data, log_weight).sums(), log_peak)
 
 
 class Density:
@@ -115,7 +114,7 @@ class Density:
 
 def hurried(rule: StepRule) -> StepRule:
     """The rule with longer steps, for work in which any point of the ridge will do."""
-    return replace(rule, path_error=_FREE_PATH_ERROR)
+    return replace(rule, allowance=HURRIED)
 
 
 def _rows(values: Tensor) -> np.ndarray:

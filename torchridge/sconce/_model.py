@@ -135,7 +135,7 @@ class Model:
         visits = [(torch.arange(y.shape[1]), y, torch.zeros(y.shape[1], dtype=torch.int64))]
         start = Points(y, visits[0][2])
         with torch.no_grad():
-            outcome = iterate(self._field.sums, start, rule, stopping, observer=lambda *visit: visits.append(visit))
+            outcome = iterate(self._field.sums(), start, rule, stopping, observer=lambda *visit: visits.append(visit))
         last = outcome.iterations
         if one_more:
             rows = (outcome.converged & (last < stopping.max_iter)).nonzero()[:, 0]

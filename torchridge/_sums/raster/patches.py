@@ -1,0 +1,128 @@
+"""The sums at any points, from the patch of nodes around each."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchridge._geometry.arrays import upload
+from torchridge._sums.interface import Evaluation, Moments
+from torchridge._sums.raster.layout import NARROW, Layout
+from torchridge._sums.tile_block import LOG2E
+
+PEAK = 2.0**70  # The largest node of each member, so that no product is subnormal.
+# A point is doubtful if its patch's rim holds more of its weight than this: what lies beyond is far less.
+_RIM_SHARE = 5e-5
+# Or if its total is below this share of the largest node, where galaxies that were not spread so far could matter.
+_FAINTEST = 2.0**-32
+_LANES = 8  # Products are faster on whole vectors.
+
+
+class Owners(NamedTuple):
+    """For each point, where its member's nodes start and the logarithm of their unit."""
+
+    start: Tensor
+    log_unit: Tensor
+
+
+class Patches:
+    def __init__(self, layout: Layout, nodes: Tensor, wide: bool, order: int) -> None:
+        """`nodes` has the shape (members, depth or 1, rows, columns)."""
+        self.layout, self._order, space, axes = layout, order, layout.space, layout.axes
+        rows, columns, *depth = (axis.offsets(axis.patches[wide]) for axis in axes)
+        self.size = len(rows) * len(columns) * math.prod(map(len, depth))
+
+        strides = np.array([axes[1].nodes, 1, axes[0].nodes * axes[1].nodes])[: len(axes)]
+        margin = strides @ [(axis.patches[1] - axis.patches[wide]) // 2 for axis in axes]
+        lines = np.arange(len(depth[0]) if depth else 1)[:, None] * strides[-1] + np.arange(len(rows)) * strides[0]
+        self._strips = nodes.view(-1).unfold(0, len(columns), 1)
+        self._last_cell = space.column([axis.cells - 1 for axis in axes])
+        self._first_cell = torch.zeros_like(self._last_cell)
+
+        row, column = np.repeat(rows, len(columns)), np.tile(columns, len(rows))
+        basis = layout.sheet.basis(row, column)
+        rim = (np.abs(row) == rows[-1]) | (np.abs(column) == columns[-1])
+        features, picks = _features(basis / NARROW, rim, order, layout.has_depth)
+        self._strides, self._lines, self._picks = (
+            upload(part, space.device) for part in (strides[:, None], lines.ravel() + margin, picks)
+        )
+        self._basis, self._features = (space.single(part) for part in (basis * (LOG2E / NARROW), features))
+        for offsets in depth:
+            powers = np.stack([offsets**0, offsets / NARROW, (offsets / NARROW) ** 2, np.abs(offsets) == offsets[-1]])
+            self._depths, self._powers = space.single(offsets), space.single(powers)
+
+        identity, b = np.eye(space.ambient_dim)[:, :, None], layout.sheet.curvature
+        on_sphere = (np.arange(space.ambient_dim) < 3)[:, None] * b
+        self._blurred, self._bent, self._to_unit = (
+            space.single(part) for part in (identity * (1 - 1 / NARROW), identity * on_sphere, on_sphere)
+        )
+        self._least_total, self._most_rim = space.single(np.array([math.log(PEAK * _FAINTEST), _RIM_SHARE])).split(1)
+        self._sag = space.single(np.array(b * (1 / NARROW - 1)))
+
+    def evaluate(self, y: Tensor, owners: Owners, most_nodes: int) -> Evaluation:
+        layout, y = self.layout, self.layout.space.wrap(y)
+        # Beyond the raster the nearest patch is taken, and its rim gives the point away.
+        cell = layout.cell(y).clamp_(self._first_cell, self._last_cell)
+        start = (cell.long() * self._strides).sum(0).add_(owners.start)
+        centre, offset, square = layout.sheet.anchors(layout.middle(cell))
+        local = (y - centre).float()
+        terms = (offset * local[:, None]).sum(0).sub_(square)
+
+        step = max(1, most_nodes // self.size)
+        if len(start) <= step:
+            sums = self._sums(start, terms)
+        else:
+            sums = torch.cat(
+                [self._sums(*part) for part in zip(start.split(step), terms.split(step, 1), strict=True)], 1
+            )
+        total, sums = sums[0], sums[1:]
+        log_total = torch.add(total.to(y.dtype).log(), (local * local).sum(0), alpha=-0.5 / NARROW)
+        sums = sums / total
+        trusted = (sums[0] < self._most_rim) & (log_total > self._least_total)
+        log_total += owners.log_unit
+        if self._order == 0:
+            return Evaluation(Moments(log_total, y[:0], y[:0, None]), trusted)
+
+        size = len(terms)
+        mean = (offset * sums[1 : 1 + size]).sum(1)
+        shift, known = torch.add(mean, local, alpha=-1 / NARROW), self._blurred
+        if layout.sheet.curvature:
+            # The shift into a sphere is set by the mean squared chord, and the galaxies' exceeds the nodes'.
+            up = y.float() * self._to_unit
+            excess = torch.add(self._sag, (up * shift).sum(0), alpha=1 / NARROW - 1)
+            shift, known = shift.addcmul_(up, excess), torch.addcmul(known, self._bent, excess)
+        if self._order == 1:
+            return Evaluation(Moments(log_total, shift, y[:0, None]), trusted)
+        half = (offset[:, :, None] * sums[1 + size :].view(size, size, -1)).sum(1, keepdim=True)
+        covariance = (half * offset).sum(2).addcmul_(mean[:, None], mean, value=-1).add_(known)
+        return Evaluation(Moments(log_total, shift, covariance), trusted)
+
+    def _sums(self, start: Tensor, terms: Tensor) -> Tensor:
+        """For each point: the total, the rim, and the sums of the basis and of its products."""
+        count = len(start)
+        nodes = self._strips.index_select(0, (start[:, None] + self._lines).view(-1))
+        if not self.layout.has_depth:
+            weights = (terms.T @ self._basis).exp2_().mul_(nodes.view(count, -1))
+            return (self._features @ weights.T).index_select(0, self._picks)
+        exponent = (terms[-1, :, None] - self._depths / 2) * (self._depths * (LOG2E / NARROW))
+        planes = torch.bmm(exponent.exp2_()[:, None] * self._powers, nodes.view(count, len(self._depths), -1))
+        planes *= (terms[:-1].T @ self._basis).exp2_()[:, None]
+        sums = (planes.flatten(0, 1) @ self._features.T).view(count, -1).T
+        sums[1] += sums[3 * len(self._features)]
+        return sums.index_select(0, self._picks)
+
+
+def _features(basis: np.ndarray, rim: np.ndarray, order: int, has_depth: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The functions (F, nodes) to sum, and which of their sums are the total, the rim, the means and the products."""
+    size = len(basis)
+    first, second = np.nonzero(np.arange(size)[:, None] <= np.arange(size))
+    functions = np.vstack([np.ones(len(rim)), rim, *[basis, basis[first] * basis[second]][:order]])
+    count = -(-len(functions) // _LANES) * _LANES
+    means, products = 2 + np.arange(size), np.zeros((size + has_depth, size + has_depth), dtype=np.int64)
+    products[first, second] = 2 + size + np.arange(len(first))
+    if has_depth:  # All sums come again with the first and second powers of the depth.
+        products[:, size], means = np.append(count + means, 2 * count), np.append(means, count)
+    picks = np.concatenate([[0, 1], *[means, np.maximum(products, products.T).ravel()][:order]])
+    return np.vstack([functions, np.zeros((count - len(functions), len(rim)))]), picks

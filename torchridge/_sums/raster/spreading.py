@@ -1,0 +1,138 @@
+"""Spreading the galaxies onto the nodes near them, a tile of cells at a time."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchridge._geometry.arrays import to_numpy, upload
+from torchridge._sums.device import is_host
+from torchridge._sums.interface import Points
+from torchridge._sums.raster.layout import NARROW, Axis, Layout
+from torchridge._sums.tile_block import LOG2E
+from torchridge._sums.tree import ABSENT
+
+LIFT = 40  # Bits by which the nodes are raised, clear of subnormal numbers.
+_REACH = 3.4  # Bandwidths. It loses under 1e-5 of a galaxy's weight at points up to 6 bandwidths from it.
+_TILE = (5, 5, 15)  # Cells along each axis: odd, so that a tile has a middle one.
+_SLAB = 2**18  # Galaxies sorted at a time.
+_RUN = 256  # The most galaxies that are summed in float32.
+_HOST_PAIRS = 2**20
+
+
+def spread(layout: Layout, borders: list[int], members: int, data: Points, log_weight: Tensor, budget: int) -> Tensor:
+    """Sums of the first kernel (members, depth or 1, rows, columns), with `borders` more nodes at each end."""
+    canvas = _Canvas(layout, borders, members)
+    pairs = min(budget // 32, _HOST_PAIRS) if is_host(data.y.device) else budget // 32
+    for first in range(0, len(log_weight), _SLAB):
+        some = slice(first, first + _SLAB)
+        canvas.add(Points(data.y[:, some], data.member[some]), log_weight[some], pairs)
+    return canvas.nodes()
+
+
+class _Canvas:
+    """Nodes for the patch of every tile whose galaxies can matter."""
+
+    def __init__(self, layout: Layout, borders: list[int], members: int) -> None:
+        self.layout, self.members, space, axes = layout, members, layout.space, layout.axes
+        self._sides, self._reach = _TILE[: len(axes)], [axis.span(_REACH) - 1 for axis in axes]
+        self._wanted = [axis.patches[1] // 2 - 1 + border for axis, border in zip(axes, borders, strict=True)]
+        self._outside = [(wanted + 1) * (not axis.is_periodic) for axis, wanted in zip(axes, self._wanted, strict=True)]
+        self._tiles, self._shape, sizes = [], [], []
+        for axis, outside, side, reach in zip(axes, self._outside, self._sides, self._reach, strict=True):
+            self._tiles.append((axis.cells + 2 * outside) // side + 1)
+            self._shape.append(self._tiles[-1] * side + 2 * reach + 1)
+            sizes.append(side + 2 * reach + 1)
+        self._strides = (self._shape[1], 1, self._shape[0] * self._shape[1])
+        self._sums = torch.zeros(members * math.prod(self._shape), dtype=space.dtype, device=space.device)
+
+        offsets = [axis.offsets(size) for axis, size in zip(axes, sizes, strict=True)]
+        beyond = [(np.abs(offsets[i]) - _TILE[i] * axes[i].spacing / 2).clip(min=0) / axes[i].stretch for i in range(2)]
+        row, column = np.nonzero(np.hypot(beyond[0][:, None], beyond[1]) <= _REACH)
+        basis = np.vstack([layout.sheet.basis(offsets[0][row], offsets[1][column]), np.ones(len(row))])
+        self._basis = space.single(basis * (LOG2E / NARROW))
+        patch = row * self._strides[0] + column
+        if layout.has_depth:
+            patch = (np.arange(sizes[2])[:, None] * self._strides[2] + patch).ravel()
+            self._depths = space.single(offsets[2][:, None])
+        self._patch = upload(patch, space.device)
+
+    def add(self, data: Points, log_weight: Tensor, most_pairs: int) -> None:
+        layout, device = self.layout, data.y.device
+        side, outside, tiles = (layout.space.column(each) for each in (self._sides, self._outside, self._tiles))
+        # A point on the seam of a periodic axis may round to either side of it.
+        seam = layout.space.column([0 if axis.is_periodic else -math.inf for axis in layout.axes])
+        tile = layout.cell(data.y).clamp_(min=seam).add_(outside).div_(side).floor_()
+        matters = ((tile >= 0) & (tile < tiles)).all(0)
+        tile = tile * matters
+        strides = upload(self._strides[: len(tile)], device)[:, None]
+        corner = ((tile * side).long() * strides).sum(0).add_(data.member, alpha=math.prod(self._shape))
+        corner, order = torch.where(matters, corner, -1).sort(stable=True)
+        corners, counts = to_numpy(torch.stack(corner.unique_consecutive(return_counts=True)))
+
+        anchors = layout.sheet.anchors(layout.middle(tile * side + ((side - 1) / 2 - outside)))
+        local = (data.y - anchors.centre).float()
+        flat = local[:-1] if layout.has_depth else local
+        terms = (anchors.offset * local[:, None]).sum(0).sub_(anchors.square)
+        constant = ((log_weight + LIFT / LOG2E) * NARROW).float() - flat.square().sum(0) / 2
+        # Each galaxy's row has its depth last, and one more row is the padding.
+        table = torch.cat([terms[: len(self._basis) - 1], constant[None], local[-1:]]).T.index_select(0, order)
+        table = torch.nn.functional.pad(table, (0, 0, 0, 1))
+        table[-1, -2] = ABSENT
+        for batch, size in _batches(corners, counts, self._basis.shape[1], len(self._patch), most_pairs):
+            slot = np.arange(size)
+            galaxy = np.where(slot < batch[2, :, None], batch[1, :, None] + slot, len(order))
+            self._add_runs(upload(batch[0], device), table[upload(galaxy, device)])
+
+    def _add_runs(self, corners: Tensor, rows: Tensor) -> None:
+        weights = (rows[..., :-1] @ self._basis).exp2_()
+        if self.layout.has_depth:
+            exponent = (self._depths - rows[:, None, :, -1]).square_().mul_(-LOG2E / (2 * NARROW))
+            sums = torch.bmm(torch.where(exponent > -60, exponent.exp2(), 0.0), weights)
+        else:
+            sums = weights.sum(1)
+        index, values = (corners[:, None] + self._patch).view(-1), sums.view(-1).to(self._sums.dtype)
+        # Each is the deterministic way on its device.
+        if is_host(index.device):
+            self._sums.scatter_add_(0, index, values)
+        else:
+            self._sums.index_put_((index,), values, accumulate=True)
+
+    def nodes(self) -> Tensor:
+        sums = self._sums.view(self.members, -1, *self._shape[:2])
+        for number, (axis, dim) in enumerate(zip(self.layout.axes, (2, 3, 1), strict=False)):
+            wanted = self._wanted[number]
+            first = self._reach[number] + self._outside[number] - wanted
+            sums = _cropped(sums, dim, axis, first, axis.cells + 1 + 2 * wanted)
+        return sums.float()
+
+
+def _cropped(sums: Tensor, dim: int, axis: Axis, first: int, count: int) -> Tensor:
+    """Some nodes along one axis. On a periodic one, the copies of each node are added."""
+    if not axis.is_periodic:
+        return sums.narrow(dim, first, count)
+    padding = [0, 0] * (sums.ndim - 1 - dim) + [0, -sums.shape[dim] % axis.cells]
+    folded = torch.nn.functional.pad(sums, padding).unflatten(dim, (-1, axis.cells)).sum(dim)
+    return folded.index_select(dim, torch.arange(first, first + count, device=sums.device) % axis.cells)
+
+
+def _batches(
+    corners: np.ndarray, counts: np.ndarray, row: int, patch: int, most: int
+) -> Iterator[tuple[np.ndarray, int]]:
+    """Runs of galaxies of about one length, as their corners, starts and lengths (3, runs), and the longest."""
+    longest = max(1, min(_RUN, most // row))
+    runs = -(-counts // longest) * (corners >= 0)
+    tile = np.repeat(np.arange(len(counts)), runs)
+    skipped = (np.arange(len(tile)) - (np.cumsum(runs) - runs)[tile]) * longest
+    lengths = np.minimum(counts[tile] - skipped, longest)
+    table = np.stack([corners[tile], (np.cumsum(counts) - counts)[tile] + skipped, lengths])
+    table = table[:, np.argsort(-lengths, kind="stable")]
+    first = 0
+    while first < len(tile):
+        size = int(table[2, first])
+        batch = table[:, first : first + max(1, most // max(size * row, 2 * patch))]
+        batch = batch[:, np.cumsum(size - batch[2]) * row <= most // 8]
+        yield batch, size
+        first += batch.shape[1]
