@@ -8,6 +8,7 @@ import torch
 from hypothesis import HealthCheck, settings
 
 from torchridge._geometry.sky import unit_vectors
+from torchridge._sums.choice import Choice
 
 settings.register_profile(
     "quick", max_examples=20, deadline=None, derandomize=True, database=None, suppress_health_check=list(HealthCheck)
@@ -46,3 +47,9 @@ def sdss(shared):
     table = np.loadtxt(path, skiprows=1)
     published = {key: value[()] for key, value in np.load(shared / "data" / "sdss_z005_published.npz").items()}
     return SimpleNamespace(path=path, angles=table[:, :2], points=unit_vectors(*table[:, :2].T), **published)
+
+
+@pytest.fixture
+def always_raster(monkeypatch):
+    """Samples small enough for tests would not all repay one."""
+    monkeypatch.setattr(Choice, "_raster_repays", lambda self, evaluations: self._fits(self._layouts))

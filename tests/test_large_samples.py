@@ -3,24 +3,17 @@
 import numpy as np
 import pytest
 import torch
-from truth import CASES, Case, share_within
+from truth import CASES, Case, errors, share_within
 
 import torchridge as tr
 from torchridge._sums import choice
 from torchridge._sums.gridded import ORDINARY, GriddedSums
+from torchridge._sums.zoned import ZonedSums
 
 
 @pytest.fixture
 def without_raster(monkeypatch):
-    monkeypatch.setattr(choice, "lay_out", lambda space, sample: [])
-
-
-def errors(case, kde, reference, x):
-    outer = case.scale[:, None] * case.scale
-    log_error = (kde.log_density(x).cpu() - reference.log_density(x)).abs().max()
-    return float(log_error), float(
-        ((kde.hessian(x, log=True).cpu() - reference.hessian(x, log=True)) * outer).abs().max()
-    )
+    monkeypatch.setattr(choice, "lay_out", lambda *_: [])
 
 
 @pytest.mark.parametrize("sizes", [(4500, 5000, 9000), (70_000, 3, 67_000)])
@@ -42,9 +35,9 @@ def test_the_grid_keeps_its_error_bound(name, device, without_raster, monkeypatc
         case.kde(points, weights=weights, device=device),
         case.kde(points, weights=weights, dtype=torch.float64),
     )
-    assert isinstance(kde._field.sums(), GriddedSums) and not isinstance(reference._field.sums(), GriddedSums)
+    assert isinstance(kde._field.sums().inside, GriddedSums) and reference._field.sums() is reference._field.exact_sums
     near, far = case.sample(200, seed=1, noise=0.15), case.sample(100, seed=2, noise=2.0)
-    assert kde._field.sums().serves(kde._field.query(near, "x")[1]).double().mean() > 0.9
+    assert kde._field.sums().is_inside(kde._field.query(near, "x")[1]).double().mean() > 0.9
     log_error, hessian_error = errors(case, kde, reference, torch.cat([near, far]))
     assert log_error < ORDINARY.log_tolerance and hessian_error < ORDINARY.hessian_tolerance
     expected = tr.find_ridges(reference, near, tol=1e-6)
@@ -69,7 +62,7 @@ def test_a_clump_among_sparse_galaxies_and_a_far_outlier():
     points = np.vstack([100 + rng.random((30_000, 2)), 200 * rng.random((30_000, 2)), [[1e9, -1e9]]])
     x = torch.tensor(np.vstack([100 + 6 * rng.standard_normal((400, 2)), points[-100:]]))
     kde = case.kde(points)
-    assert isinstance(kde._field.sums(), GriddedSums)
+    assert isinstance(kde._field.sums(), ZonedSums)
     log_error, hessian_error = errors(case, kde, case.kde(points, dtype=torch.float64), x)
     assert log_error < ORDINARY.log_tolerance and hessian_error < ORDINARY.hessian_tolerance
 
@@ -79,7 +72,7 @@ def test_replicates_have_grids_of_their_own(without_raster):
     points, x = case.sample(20_000), case.sample(100, seed=1)
     weights = np.random.default_rng(0).poisson(1, (3, 20_000)) * np.exp(np.outer([-3, 0, 3], points[:, 0]))
     kde = case.kde(points, weights=weights)
-    assert isinstance(kde._field.sums(), GriddedSums)
+    assert isinstance(kde._field.sums().inside, GriddedSums)
     assert errors(case, kde, case.dense(points, weights=weights), x)[0] < ORDINARY.log_tolerance
 
 
@@ -92,7 +85,7 @@ def test_many_light_leaves_of_a_clump_are_not_cut_away(dim):
     assert log_error < 1e-5 and hessian_error < 3e-4
 
 
-def test_ridges_through_a_nearly_round_clump():
+def test_ridges_through_a_nearly_round_clump(without_raster):
     rng, case = np.random.default_rng(0), Case(tr.Euclidean(2), 1.0)
     points, start = (
         np.vstack([rng.random((20_000, 2)), rng.uniform(-50, 50, (20_000, 2))]),

@@ -95,3 +95,10 @@ def assert_same_web(first, second):
         for column in one.colnames:
             assert one[column].unit == other[column].unit
             np.testing.assert_array_equal(one[column].value, other[column].value, err_msg=f"{name} {column}")
+
+
+def errors(case, kde, reference, x):
+    """The largest errors in the log density and in its Hessian, in bandwidths."""
+    log_error = (kde.log_density(x).cpu() - reference.log_density(x)).abs().max()
+    hessian = (kde.hessian(x, log=True).cpu() - reference.hessian(x, log=True)) * case.scale[:, None] * case.scale
+    return float(log_error), float(hessian.abs().max())

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchridge._geometry.arrays import length, upload
 from torchridge._geometry.factors import SphereFactor
 from torchridge._geometry.geometries import Geometry, layout, periods
+from torchridge._geometry.sampling import sample_rows
 
 
 class Space:
@@ -135,7 +136,7 @@ def choose_origin(geometry: Geometry, points: Tensor) -> Tensor:
     corner = torch.where((low >= -side / 2 - slack) & (high <= side / 2 + slack), -side / 2, low)
     corner = torch.where((low >= -slack) & (high <= side + slack), 0.0, corner)
     # A median, so that one far outlier costs the other points no digits.
-    middle = points[:: max(1, len(points) // 255)].sort(0).values
+    middle = points[upload(sample_rows(len(points), 255), points.device)].sort(0).values
     is_flat = [not isinstance(f, SphereFactor) for f, _ in layout(geometry) for _ in range(f.ambient_dim)]
     return torch.where(side > 0, corner, middle[len(middle) // 2]) * points.new_tensor(is_flat)
 

@@ -10,6 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from torchridge._errors import InputError
 from torchridge._geometry.geometries import periods
+from torchridge._geometry.sampling import sample_of
 from torchridge._io.atomic import atomic_file
 from torchridge._io.coordinates import Coordinates
 from torchridge._io.result import Result
@@ -43,9 +44,7 @@ def draw(result: Result, shell: int | None, slab: tuple[float, float] | None, ti
     galaxies = tables["GALAXIES"]
     used = np.flatnonzero(galaxies["USED"]) if "USED" in galaxies.colnames else np.arange(len(galaxies))
     shown = [name for name in ("RA", "DEC", "REDSHIFT", *coordinates.axes) if name in galaxies.colnames]
-    tables["GALAXIES"] = galaxies = type(galaxies)(
-        {name: galaxies[name][used[:: max(1, len(used) // 10**6)]] for name in shown}
-    )
+    tables["GALAXIES"] = galaxies = type(galaxies)({name: galaxies[name][sample_of(used, 10**6)] for name in shown})
     try:
         slab = slab and interval(slab)
     except ValueError as error:

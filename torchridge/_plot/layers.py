@@ -9,6 +9,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from torchridge._geometry.neighbours import norm
+from torchridge._geometry.sampling import sample_of
 
 # From a table to its rows' places (n, 2) on the page, and which of them are in view.
 Projection = Callable[[Any], tuple[np.ndarray, np.ndarray]]
@@ -21,7 +22,7 @@ def draw_layers(axes: Any, tables: dict[str, Any], project: Projection, longest:
     """Draw everything, and return the legend's entries. Steps longer than `longest` cross a seam."""
     galaxies = tables["GALAXIES"]
     place, seen = project(galaxies)
-    place = place[seen][:: max(1, int(seen.sum()) // _MOST_GALAXIES)]
+    place = sample_of(place[seen], _MOST_GALAXIES)
     size = float(np.clip(18_000 / max(len(place), 1), 0.15, 7))
     axes.scatter(*place.T, s=size, color=_GALAXY, alpha=0.55, linewidths=0, rasterized=True, zorder=2)
     entries: list[Any] = [Line2D([], [], marker="o", ms=2, ls="", color=_GALAXY, label="galaxies")]

@@ -2,30 +2,44 @@
 
 import math
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchridge._geometry.arrays import upload
+from torchridge._geometry.sampling import sample_rows
 from torchridge._sums.cells import Cells
-from torchridge._sums.gridded import FINE, NODES, ORDINARY, Grade, GriddedSums, grid_zone
+from torchridge._sums.gridded import FINE, NODES, ORDINARY, Grade, GriddedSums, cells_near, grid_zone
 from torchridge._sums.interface import Points, Sums
-from torchridge._sums.raster.layout import Layout, lay_out
+from torchridge._sums.raster.layout import DOUBLE, SINGLE, Layout, lay_out
 from torchridge._sums.raster.sums import RasterSums
 from torchridge._sums.tiled import TiledSums
+from torchridge._sums.zoned import ZonedSums
 
 # Costs are in kernel evaluations of the tiled sums, which take about a nanosecond each on a CPU.
 _TILED_POINT, _TILED_NEIGHBOUR, _TREE_GALAXY = 1500.0, 2.5, 700.0
 _RASTER_SETUP = 5e6
 # By dimension: for each point, galaxy and node.
 _RASTER_COSTS = {2: (500.0, 900.0, 100.0), 3: (3000.0, 3000.0, 150.0)}
-_RASTER_NODE_BYTES, _SPARE_GALAXY_BYTES = 30, 100  # While it is made; and what a large sample may add to the budget.
+_RASTER_COPIES = 7.5  # The memory that making a raster takes, over its own.
+_SPARE_GALAXY_BYTES = 100  # What a large sample may add to the budget.
 _RUN_EVALUATIONS = 10  # For each galaxy, in a typical run.
 
 _FEWEST_GALAXIES, _FEWEST_FOR_GRIDS, _MOST_AXES = 500, 5000, 4
 _MOST_NODES, _MOST_FINE_NODES = 30_000_000, 1_000_000
 _NODE_COST, _LEAST_SAVING = 6000.0, 1e8
 _CLUMP_COUNT, _CLUMP_CONTRAST = 500, 100  # In one cell, and against the median cell.
+_CLUMP_REACH = 3  # Cells.
 _LAYOUT_SAMPLE, _CENSUS_SAMPLE = 4096, 2**18
+
+
+class _Clumps(NamedTuple):
+    """Around a compact clump the Hessian is so nearly isotropic that float32's rounding turns its eigenvectors."""
+
+    cells: Cells
+    cores: Tensor
+    zone: Tensor  # The cells that are summed in float64.
 
 
 class Choice:
@@ -43,28 +57,69 @@ class Choice:
         if self._raster_repays(_RUN_EVALUATIONS * self._total if evaluations is None else evaluations):
             return self._with_raster
         is_dense = self._total >= _FEWEST_FOR_GRIDS and not self._raster_repays(_RUN_EVALUATIONS * self._total)
-        return self._with_grids if is_dense else self.exact
+        return self._with_grids if is_dense else self._direct
 
     @cached_property
     def _with_raster(self) -> Sums:
-        exact = self.exact
-        raster = exact.retrying(lambda: RasterSums(self._layouts, self._data, self._log_weight, exact))
-        return self._gridded(raster, FINE)
+        return self._with_clumps(self._raster(self._layouts, self.exact))
 
     @cached_property
     def _with_grids(self) -> Sums:
-        return self._gridded(self._gridded(self.exact, ORDINARY), FINE)
+        census = self._census(ORDINARY)
+        if census is None or (zone := _dense_zone(self.exact, *census)) is None:
+            return self._with_clumps(self.exact)
+        return self._with_clumps(self._gridded(self.exact, census[0], zone, ORDINARY))
+
+    @cached_property
+    def _direct(self) -> Sums:
+        if (clumps := self._clumps) is None:
+            return self.exact
+        return ZonedSums(self.exact.in_precision(torch.float64), self.exact, clumps.cells, clumps.zone)
+
+    @cached_property
+    def _clumps(self) -> _Clumps | None:
+        space = self.exact.space
+        if self._total < _FEWEST_FOR_GRIDS or space.dtype != torch.float64 or self._fine_census is None:
+            return None
+        cells, names, counts = self._fine_census
+        if int(counts.max()) < _CLUMP_COUNT:
+            return None
+        cores = names[(counts >= _CLUMP_COUNT) & (counts > _CLUMP_CONTRAST * counts.median())]
+        if len(cores) == 0:
+            return None
+        around = cells.spread(cores, range(-_CLUMP_REACH, _CLUMP_REACH + 1))
+        return _Clumps(cells, cores, cells_near(space, cells, around, 0.0))
+
+    def _with_clumps(self, elsewhere: Sums) -> Sums:
+        if self._clumps is None:
+            return elsewhere
+        space, (cells, cores, zone) = self.exact.space, self._clumps
+        layouts = lay_out(space, space.retract(cells.places(zone, [0.5]).y), DOUBLE)
+        if self._fits(layouts):
+            return ZonedSums(self._raster(layouts, self.exact.in_precision(torch.float64)), elsewhere, cells, zone)
+        zone = grid_zone(space, cells, cores, FINE)
+        is_small = len(zone) * NODES**space.ambient_dim <= _MOST_FINE_NODES
+        return self._gridded(elsewhere, cells, zone, FINE) if is_small else elsewhere
+
+    def _raster(self, layouts: list[Layout], elsewhere: Sums) -> Sums:
+        return elsewhere.retrying(lambda: RasterSums(layouts, self._data, self._log_weight, elsewhere))
+
+    def _gridded(self, elsewhere: Sums, cells: Cells, zone: Tensor, grade: Grade) -> Sums:
+        grid = self.exact.retrying(lambda: GriddedSums(self.exact, cells, zone, grade))
+        return ZonedSums(grid, elsewhere, cells, grid.served) if len(grid.served) else elsewhere
 
     @cached_property
     def _layouts(self) -> list[Layout]:
-        return lay_out(self.exact.space, self._data.y[:, :: max(1, self._total // _LAYOUT_SAMPLE)])
+        return lay_out(self.exact.space, self._sample(_LAYOUT_SAMPLE).y, SINGLE)
+
+    def _fits(self, layouts: list[Layout]) -> bool:
+        needed = _RASTER_COPIES * self.exact.members * sum(layout.nodes * layout.dtype.itemsize for layout in layouts)
+        return 0 < needed <= 2 * self.exact.budget + _SPARE_GALAXY_BYTES * self._total
 
     def _raster_repays(self, evaluations: float) -> bool:
-        if not self._layouts:
+        if not self._fits(self._layouts):
             return False
         dim, nodes = self.exact.space.dim, self.exact.members * sum(layout.nodes for layout in self._layouts)
-        if nodes * _RASTER_NODE_BYTES > 2 * self.exact.budget + _SPARE_GALAXY_BYTES * self._total:
-            return False
         point, galaxy, node = _RASTER_COSTS[dim]
         saving = _TILED_POINT + _TILED_NEIGHBOUR * self._crowding * _ball(dim, 5.5) - point
         return evaluations * saving > _RASTER_SETUP + nodes * node + self._total * (galaxy - _TREE_GALAXY)
@@ -77,6 +132,11 @@ class Choice:
         counts, stride = self._fine_census[2].float(), self._stride
         return (float(counts.square().sum() / counts.sum()) - stride) / (NODES * FINE.spacing) ** self.exact.space.dim
 
+    def _sample(self, wanted: int) -> Points:
+        if self._total < 2 * wanted:
+            return self._data
+        return self._data.take(upload(sample_rows(self._total, wanted), self._data.y.device))
+
     @property
     def _stride(self) -> int:
         return max(1, self._total // (_CENSUS_SAMPLE * self.exact.members))
@@ -87,23 +147,12 @@ class Choice:
 
     def _census(self, grade: Grade) -> tuple[Cells, Tensor, Tensor] | None:
         """Cells, the names of those that hold galaxies, and about how many."""
-        sample = Points(self._data.y[:, :: self._stride], self._data.member[:: self._stride])
+        sample = self._sample(_CENSUS_SAMPLE * self.exact.members)
         cells = _frame(self.exact, torch.stack([sample.y.amin(1), sample.y.amax(1)]).tolist(), grade)
         if not cells.fits:
             return None
         names, counts = cells.names(sample).sort().values.unique_consecutive(return_counts=True)
         return cells, names, counts * self._stride
-
-    def _gridded(self, elsewhere: Sums, grade: Grade) -> Sums:
-        """With an ordinary grid over dense places, or a fine one around clumps, if there are any."""
-        exact = self.exact
-        if self._total < _FEWEST_FOR_GRIDS or grade.dtype.itemsize > exact.space.dtype.itemsize:
-            return elsewhere
-        census, choose = (self._fine_census, _clump_zone) if grade is FINE else (self._census(grade), _dense_zone)
-        if census is None or (zone := choose(exact, *census)) is None:
-            return elsewhere
-        gridded = exact.retrying(lambda: GriddedSums(exact, elsewhere, census[0], zone, grade))
-        return gridded if len(gridded.served) else elsewhere
 
 
 def _ball(dim: int, radius: float) -> float:
@@ -133,13 +182,3 @@ def _dense_zone(exact: TiledSums, cells: Cells, names: Tensor, counts: Tensor) -
     zone = grid_zone(exact.space, cells, names[is_dense], ORDINARY)
     nodes = len(zone) * NODES**width / 2 ** (width - dim)
     return zone if nodes * _NODE_COST <= saving and nodes <= _MOST_NODES else None
-
-
-def _clump_zone(exact: TiledSums, cells: Cells, names: Tensor, counts: Tensor) -> Tensor | None:
-    if int(counts.max()) < _CLUMP_COUNT:
-        return None
-    clumps = names[(counts >= _CLUMP_COUNT) & (counts > _CLUMP_CONTRAST * counts.median())]
-    if len(clumps) == 0:
-        return None
-    zone = grid_zone(exact.space, cells, clumps, FINE)
-    return zone if len(zone) * NODES**exact.space.ambient_dim <= _MOST_FINE_NODES else None

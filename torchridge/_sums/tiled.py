@@ -23,22 +23,33 @@ _HOST_CHUNK_PAIRS = 2_000_000  # What the last-level cache holds.
 _CALL_COST = 120_000  # The overhead of one more chunk, in pairs.
 
 
+class _Galaxies:
+    """Their tree is made on first use, which may never come behind a raster. All precisions share it."""
+
+    def __init__(self, data: Points, log_weight: Tensor, members: int, rooted: bool) -> None:
+        self._arguments = (data, log_weight, members, rooted)
+
+    @cached_property
+    def tree(self) -> Tree:
+        with torch.inference_mode(False):  # A gradient may need it later.
+            tree = Tree(*self._arguments)
+        del self._arguments
+        return tree
+
+
 class TiledSums(Sums):
     def __init__(self, space: Space, members: int, data: Points, log_weight: Tensor, dtype: torch.dtype) -> None:
         """The largest log weight of each member must be zero or below."""
         super().__init__(space, members)
-        self.dtype, self._galaxies = dtype, (data, log_weight)
+        self.dtype, self._galaxies = dtype, _Galaxies(data, log_weight, members, space.is_periodic)
 
-    @cached_property
+    @property
     def tree(self) -> Tree:
-        """Made on first use, which may never come behind a raster."""
-        tree = Tree(*self._galaxies, self.members, rooted=self.space.is_periodic)
-        del self._galaxies
-        return tree
+        return self._galaxies.tree
 
     def in_precision(self, dtype: torch.dtype) -> "TiledSums":
         other = copy.copy(self)
-        other.dtype, other.tree = dtype, self.tree
+        other.dtype = dtype
         return other
 
     def blocks(self, points: Points, request: Request) -> Iterator[Block]:

@@ -11,6 +11,7 @@ from torchridge._geometry.cosmology import LIGHT_SPEED
 from torchridge._geometry.factors import SphereFactor
 from torchridge._geometry.geometries import Euclidean, layout
 from torchridge._geometry.neighbours import nearest, norm
+from torchridge._geometry.sampling import sample_of
 from torchridge._io import names
 from torchridge._io.coordinates import Coordinates
 from torchridge._options import RecipeOptions
@@ -60,7 +61,7 @@ def _by_rule(
     geometry, ruler = coordinates.geometry, coordinates.ruler
     placed = ruler.place(points)
     if not any(ruler.periods):
-        radius = norm(placed - np.median(placed[:: max(1, len(placed) // _PROBES)], axis=0))
+        radius = norm(placed - np.median(sample_of(placed, _PROBES), axis=0))
         far = radius > _OUTLIER * np.quantile(radius, 0.9)
         if far.any() and np.ptp(placed[~far], axis=0).any():
             notes.append(f"the bandwidth rule leaves out {far.sum()} far outliers")
@@ -145,10 +146,10 @@ def _length_in_mpc(unit: str, coordinates: Coordinates) -> float | None:
 
 def _separation(chart: Chart, points: np.ndarray, rank: int, quantile: float) -> float:
     """In bandwidths, a quantile of the distance to the `rank`-th distinct neighbour."""
-    stride = -(-len(points) // _PROBES)
-    y = np.unique(chart.scaled(points[::stride]), axis=0)
-    distances = nearest(chart.tree(y), y[:: max(1, len(y) // 2000)], min(rank + 1, len(y)))[0][:, -1]
-    return float(np.quantile(distances, quantile)) / stride ** (1 / chart.dim)
+    probes = sample_of(points, _PROBES)
+    y = np.unique(chart.scaled(probes), axis=0)
+    distances = nearest(chart.tree(y), sample_of(y, 2000), min(rank + 1, len(y)))[0][:, -1]
+    return float(np.quantile(distances, quantile)) * (len(probes) / len(points)) ** (1 / chart.dim)
 
 
 def _check_size(points: np.ndarray, coordinates: Coordinates, widths: tuple[float, ...]) -> None:

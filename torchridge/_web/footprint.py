@@ -9,6 +9,7 @@ from torchridge._geometry.geometries import Geometry
 from torchridge._geometry.lattice import cells_near
 from torchridge._geometry.neighbours import components, kd_tree, nearest, norm
 from torchridge._geometry.ruler import Ruler
+from torchridge._geometry.sampling import sample_of
 
 _MOST_POINTS = 150_000
 _CROWD = 16  # A ball that would hold this many points in the sparsest places is not empty by chance.
@@ -31,7 +32,7 @@ class InferredFootprint:
             points = points[np.random.default_rng(0).choice(len(points), _MOST_POINTS, replace=False)]
         self._ruler = Ruler(geometry)
         tree, flat = self._ruler.tree(points), geometry.dim <= 2
-        probes = points[:: max(1, len(points) // 4000)]
+        probes = sample_of(points, 4000)
         sparse = np.quantile(nearest(tree, probes, min(_CROWD + 1, len(points)))[0][:, -1], 0.95)
         extent = float(np.quantile(norm(probes - np.median(probes, axis=0)), 0.6))
         self._radius = radius = max(1.5 * sparse, least_radius, extent / (30 if flat else 10))

@@ -14,6 +14,7 @@ from torchridge._geometry.geometries import Geometry
 from torchridge._geometry.lattice import cells_near, flood, occupied
 from torchridge._geometry.neighbours import nearest
 from torchridge._geometry.ruler import Ruler
+from torchridge._geometry.sampling import sample_of
 from torchridge._options import RecipeOptions
 from torchridge._sums.device import check_dtype, resolve_device
 from torchridge._web.density import Density, Engine
@@ -97,7 +98,7 @@ class Run:
         """A lattice over the whole region, voids included, and its spacing."""
         chart, region = self.chart, self.sample.region
         spacing = 0.7 if chart.dim <= 2 else 1.2
-        mean = region.mean_density(self.sample.points[:: max(1, len(self.y) // 1000)])
+        mean = region.mean_density(sample_of(self.sample.points, 1000))
         if mean is not None:
             volume = float(np.mean(1 / mean)) * np.exp(chart.space.log_normaliser) * (2 * np.pi) ** (chart.dim / 2)
             spacing = max(spacing, (volume / _MOST_CELLS) ** (1 / chart.dim))

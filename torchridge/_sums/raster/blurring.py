@@ -63,12 +63,12 @@ def _on_band(layout: Layout, nodes: Tensor) -> Tensor:
 
 def _band_kernels(layout: Layout) -> Tensor:
     """(rows, column offsets, row offsets), with the areas of both nodes."""
-    (rows, columns, *_), space, b = layout.axes, layout.space, layout.sheet.curvature
+    (rows, columns, *_), b = layout.axes, layout.sheet.curvature
     north, east = (b * axis.offsets(2 * axis.span(_REACH) + 1) for axis in (rows, columns))
     latitude = b * (rows.low + rows.cells * rows.spacing / 2 + rows.offsets(rows.nodes))[:, None]
     cosines = (np.cos(latitude).clip(min=0) * np.cos(latitude + north).clip(min=0))[:, None]
     along, across = ((2 * np.sin(angle / 2) / b) ** 2 for angle in (north, east[:, None]))
-    square = torch.addcmul(*(space.single(part) for part in (along, cosines, across))).clamp_(max=2 * _REACH**2)
+    square = torch.addcmul(*(layout.tensor(part) for part in (along, cosines, across))).clamp_(max=2 * _REACH**2)
 
     # Three von Mises kernels fall short of one by a quartic in the chord, which this kernel makes up.
     second, fourth = (b**2 * (1 - 2 * NARROW**power - BLUR**power) / share for power, share in ((2, 4), (3, 24)))
@@ -79,4 +79,4 @@ def _band_kernels(layout: Layout) -> Tensor:
     for term in terms[:0:-1]:
         exponent.add_(term * LOG2E).mul_(square)
     factor = cosines * math.exp(terms[0]) * _quadrature(rows) * _quadrature(columns)
-    return exponent.exp2_().mul_(space.single(factor))
+    return exponent.exp2_().mul_(layout.tensor(factor))

@@ -13,9 +13,7 @@ from torchridge._sums.raster.layout import NARROW, Layout
 from torchridge._sums.tile_block import LOG2E
 
 PEAK = 2.0**70  # The largest node of each member, so that no product is subnormal.
-# A point is doubtful if its patch's rim holds more of its weight than this: what lies beyond is far less.
-_RIM_SHARE = 5e-5
-# Or if its total is below this share of the largest node, where galaxies that were not spread so far could matter.
+# Below this share of the largest node a total is doubtful, since galaxies that were not spread so far could matter.
 _FAINTEST = 2.0**-32
 _LANES = 8  # Products are faster on whole vectors.
 
@@ -42,24 +40,26 @@ class Patches:
         self._first_cell = torch.zeros_like(self._last_cell)
 
         row, column = np.repeat(rows, len(columns)), np.tile(columns, len(rows))
-        basis = layout.sheet.basis(row, column)
+        basis, share = layout.sheet.basis(row, column), layout.precision.rim_share
         rim = (np.abs(row) == rows[-1]) | (np.abs(column) == columns[-1])
-        features, picks = _features(basis / NARROW, rim, order, layout.has_depth)
+        # Magnified so, the rim's sum overflows before the total can.
+        features, picks = _features(basis / NARROW, rim / share, order, layout.has_depth)
         self._strides, self._lines, self._picks = (
             upload(part, space.device) for part in (strides[:, None], lines.ravel() + margin, picks)
         )
-        self._basis, self._features = (space.single(part) for part in (basis * (LOG2E / NARROW), features))
+        self._basis, self._features = (layout.tensor(part) for part in (basis * (LOG2E / NARROW), features))
         for offsets in depth:
-            powers = np.stack([offsets**0, offsets / NARROW, (offsets / NARROW) ** 2, np.abs(offsets) == offsets[-1]])
-            self._depths, self._powers = space.single(offsets), space.single(powers)
+            ends = np.abs(offsets) == offsets[-1]
+            powers = np.stack([offsets**0, offsets / NARROW, (offsets / NARROW) ** 2, ends / share])
+            self._depths, self._powers = layout.tensor(offsets), layout.tensor(powers)
 
         identity, b = np.eye(space.ambient_dim)[:, :, None], layout.sheet.curvature
         on_sphere = (np.arange(space.ambient_dim) < 3)[:, None] * b
         self._blurred, self._bent, self._to_unit = (
-            space.single(part) for part in (identity * (1 - 1 / NARROW), identity * on_sphere, on_sphere)
+            layout.tensor(part) for part in (identity * (1 - 1 / NARROW), identity * on_sphere, on_sphere)
         )
-        self._least_total, self._most_rim = space.single(np.array([math.log(PEAK * _FAINTEST), _RIM_SHARE])).split(1)
-        self._sag = space.single(np.array(b * (1 / NARROW - 1)))
+        self._least_total, self._most_rim = layout.tensor(np.array([math.log(PEAK * _FAINTEST), 1])).split(1)
+        self._sag = layout.tensor(np.array(b * (1 / NARROW - 1)))
 
     def evaluate(self, y: Tensor, owners: Owners, most_nodes: int) -> Evaluation:
         layout, y = self.layout, self.layout.space.wrap(y)
@@ -67,7 +67,7 @@ class Patches:
         cell = layout.cell(y).clamp_(self._first_cell, self._last_cell)
         start = (cell.long() * self._strides).sum(0).add_(owners.start)
         centre, offset, square = layout.sheet.anchors(layout.middle(cell))
-        local = (y - centre).float()
+        local = (y - centre).to(layout.dtype)
         terms = (offset * local[:, None]).sum(0).sub_(square)
 
         step = max(1, most_nodes // self.size)
@@ -90,7 +90,7 @@ class Patches:
         shift, known = torch.add(mean, local, alpha=-1 / NARROW), self._blurred
         if layout.sheet.curvature:
             # The shift into a sphere is set by the mean squared chord, and the galaxies' exceeds the nodes'.
-            up = y.float() * self._to_unit
+            up = y.to(layout.dtype) * self._to_unit
             excess = torch.add(self._sag, (up * shift).sum(0), alpha=1 / NARROW - 1)
             shift, known = shift.addcmul_(up, excess), torch.addcmul(known, self._bent, excess)
         if self._order == 1:

@@ -11,13 +11,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchridge._geometry.arrays import upload
 from torchridge._geometry.space import Space
 
 
 class Anchors(NamedTuple):
     centre: Tensor  # (D, n)
-    offset: Tensor  # (D, basis, n or 1), in float32: from the basis to a node's offset
-    square: Tensor  # (basis, n or 1), in float32: and to half its squared length within the sheet
+    offset: Tensor  # (D, basis, n or 1): from the basis to a node's offset
+    square: Tensor  # (basis, n or 1): and to half its squared length within the sheet
 
 
 class Plane:
@@ -25,8 +26,8 @@ class Plane:
 
     curvature = 0.0
 
-    def __init__(self, space: Space) -> None:
-        identity = torch.eye(space.dim + 1, dtype=torch.float32, device=space.device)[:, :, None]
+    def __init__(self, space: Space, dtype: torch.dtype) -> None:
+        identity = torch.eye(space.dim + 1, dtype=dtype, device=space.device)[:, :, None]
         self._offset, self._square = torch.cat([identity[:2], identity[3:]]), identity[2]
 
     def coordinates(self, y: Tensor) -> Tensor:
@@ -42,8 +43,9 @@ class Plane:
 class Band:
     """Latitude and longitude, in bandwidths, about a pole that is far from the data. A redshift is the depth."""
 
-    def __init__(self, space: Space, pole: np.ndarray, zero: np.ndarray, ninety: np.ndarray) -> None:
-        """The last two unit vectors are the longitudes of 0 and 90 degrees."""
+    def __init__(self, space: Space, dtype: torch.dtype, frame: tuple[np.ndarray, np.ndarray, np.ndarray]) -> None:
+        """The frame is the pole, and the longitudes of 0 and 90 degrees."""
+        pole, zero, ninety = frame
         self.curvature = b = space.bandwidth[0]
         self._has_depth, self._width = space.dim == 3, space.ambient_dim
 
@@ -68,7 +70,7 @@ class Band:
             space.tensor(x) for x in (np.stack([pole, zero, ninety]) * b, waves * b, up / b)
         )
         self._phases = space.column([0.0] + [0.0, -math.pi / 2] * 4)
-        self._linear = space.single(linear.reshape(-1, 9))
+        self._linear = upload(linear.reshape(-1, 9), space.device, dtype)
 
     def coordinates(self, y: Tensor) -> Tensor:
         """Float32 is enough to choose a cell."""
@@ -84,7 +86,8 @@ class Band:
 
     def anchors(self, place: Tensor) -> Anchors:
         waves = torch.addmm(self._phases, self._waves, place[:2] if self._has_depth else place).cos_()
-        centre, linear = self._centre @ waves, (self._linear @ waves.float()).view(self._width + 1, -1, waves.shape[1])
+        centre = self._centre @ waves
+        linear = (self._linear @ waves.to(self._linear.dtype)).view(self._width + 1, -1, waves.shape[1])
         return Anchors(torch.cat([centre, place[2:]]) if self._has_depth else centre, linear[:-1], linear[-1])
 
 

@@ -15,7 +15,6 @@ from torchridge._sums.tile_block import LOG2E
 from torchridge._sums.tree import ABSENT
 
 LIFT = 40  # Bits by which the nodes are raised, clear of subnormal numbers.
-_REACH = 3.4  # Bandwidths. It loses under 1e-5 of a galaxy's weight at points up to 6 bandwidths from it.
 _TILE = (5, 5, 15)  # Cells along each axis: odd, so that a tile has a middle one.
 _SLAB = 2**18  # Galaxies sorted at a time.
 _RUN = 256  # The most galaxies that are summed in float32.
@@ -37,7 +36,7 @@ class _Canvas:
 
     def __init__(self, layout: Layout, borders: list[int], members: int) -> None:
         self.layout, self.members, space, axes = layout, members, layout.space, layout.axes
-        self._sides, self._reach = _TILE[: len(axes)], [axis.span(_REACH) - 1 for axis in axes]
+        self._sides, self._reach = _TILE[: len(axes)], [axis.span(layout.precision.reach) - 1 for axis in axes]
         self._wanted = [axis.patches[1] // 2 - 1 + border for axis, border in zip(axes, borders, strict=True)]
         self._outside = [(wanted + 1) * (not axis.is_periodic) for axis, wanted in zip(axes, self._wanted, strict=True)]
         self._tiles, self._shape, sizes = [], [], []
@@ -50,13 +49,13 @@ class _Canvas:
 
         offsets = [axis.offsets(size) for axis, size in zip(axes, sizes, strict=True)]
         beyond = [(np.abs(offsets[i]) - _TILE[i] * axes[i].spacing / 2).clip(min=0) / axes[i].stretch for i in range(2)]
-        row, column = np.nonzero(np.hypot(beyond[0][:, None], beyond[1]) <= _REACH)
+        row, column = np.nonzero(np.hypot(beyond[0][:, None], beyond[1]) <= layout.precision.reach)
         basis = np.vstack([layout.sheet.basis(offsets[0][row], offsets[1][column]), np.ones(len(row))])
-        self._basis = space.single(basis * (LOG2E / NARROW))
+        self._basis = layout.tensor(basis * (LOG2E / NARROW))
         patch = row * self._strides[0] + column
         if layout.has_depth:
             patch = (np.arange(sizes[2])[:, None] * self._strides[2] + patch).ravel()
-            self._depths = space.single(offsets[2][:, None])
+            self._depths = layout.tensor(offsets[2][:, None])
         self._patch = upload(patch, space.device)
 
     def add(self, data: Points, log_weight: Tensor, most_pairs: int) -> None:
@@ -73,10 +72,10 @@ class _Canvas:
         corners, counts = to_numpy(torch.stack(corner.unique_consecutive(return_counts=True)))
 
         anchors = layout.sheet.anchors(layout.middle(tile * side + ((side - 1) / 2 - outside)))
-        local = (data.y - anchors.centre).float()
+        local = (data.y - anchors.centre).to(layout.dtype)
         flat = local[:-1] if layout.has_depth else local
         terms = (anchors.offset * local[:, None]).sum(0).sub_(anchors.square)
-        constant = ((log_weight + LIFT / LOG2E) * NARROW).float() - flat.square().sum(0) / 2
+        constant = ((log_weight + LIFT / LOG2E) * NARROW).to(layout.dtype) - flat.square().sum(0) / 2
         # Each galaxy's row has its depth last, and one more row is the padding.
         table = torch.cat([terms[: len(self._basis) - 1], constant[None], local[-1:]]).T.index_select(0, order)
         table = torch.nn.functional.pad(table, (0, 0, 0, 1))
@@ -106,7 +105,7 @@ class _Canvas:
             wanted = self._wanted[number]
             first = self._reach[number] + self._outside[number] - wanted
             sums = _cropped(sums, dim, axis, first, axis.cells + 1 + 2 * wanted)
-        return sums.float()
+        return sums.to(self.layout.dtype)
 
 
 def _cropped(sums: Tensor, dim: int, axis: Axis, first: int, count: int) -> Tensor:

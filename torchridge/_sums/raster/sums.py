@@ -46,7 +46,8 @@ class RasterSums(Sums):
         if request.care == Care.FULL:
             yield from self.elsewhere.blocks(points, request)
             return
-        most_points, most_nodes = max(1, self.budget // (2 * _POINT_BYTES)), self.budget // 32
+        budget = self.budget * 4 // self._rasters[0].layout.dtype.itemsize
+        most_points, most_nodes = max(1, budget // (2 * _POINT_BYTES)), budget // 32
         if is_host(points.y.device):
             most_points, most_nodes = min(most_points, _HOST_POINTS), min(most_nodes, _HOST_NODES)
         for raster, rows in zip(self._rasters, self._parted(points.y), strict=True):
