@@ -11,6 +11,7 @@ from torchridge._sums.raster.layout import BLUR, NARROW, Axis, Layout
 from torchridge._sums.tile_block import LOG2E
 
 _REACH = 5.6  # Bandwidths. It loses under 1e-6 of a galaxy's weight at points up to 6 bandwidths from it.
+_CORNER = 6.4  # Where a square kernel's corners are cut off.
 # On a sphere, the log kernel's term in the bandwidth's fourth power, by powers of the squared chord. It is a fit to
 # the exact kernel, whose Legendre coefficients are those of the whole kernel over those of the other two.
 _FOURTH_ORDER = (0.469, -3.156, 3.250, -0.7734)
@@ -28,8 +29,13 @@ def blur(layout: Layout, nodes: Tensor) -> Tensor:
     is_curved = layout.sheet.curvature > 0
     for number, (axis, dim) in reversed(list(enumerate(zip(layout.axes, (2, 3, 1), strict=False)))):
         if number == 2 or not is_curved:
-            nodes = _along(nodes, dim, axis)
-    return _on_band(layout, nodes) if is_curved else nodes.contiguous()
+            nodes = _along(_flushed(nodes), dim, axis)
+    return _on_band(layout, _flushed(nodes)) if is_curved else nodes.contiguous()
+
+
+def _flushed(nodes: Tensor) -> Tensor:
+    """Without the values whose products would be subnormal, which some processors take a hundred times as long over."""
+    return torch.nn.functional.threshold_(nodes, 2.0**-50, 0.0)
 
 
 def _quadrature(axis: Axis) -> float:
@@ -68,15 +74,16 @@ def _band_kernels(layout: Layout) -> Tensor:
     latitude = b * (rows.low + rows.cells * rows.spacing / 2 + rows.offsets(rows.nodes))[:, None]
     cosines = (np.cos(latitude).clip(min=0) * np.cos(latitude + north).clip(min=0))[:, None]
     along, across = ((2 * np.sin(angle / 2) / b) ** 2 for angle in (north, east[:, None]))
-    square = torch.addcmul(*(layout.tensor(part) for part in (along, cosines, across))).clamp_(max=2 * _REACH**2)
+    square = torch.addcmul(*(layout.tensor(part) for part in (along, cosines, across)))
 
     # Three von Mises kernels fall short of one by a quartic in the chord, which this kernel makes up.
     second, fourth = (b**2 * (1 - 2 * NARROW**power - BLUR**power) / share for power, share in ((2, 4), (3, 24)))
     constant = 8 * fourth / BLUR**2 - 2 * second / BLUR
     slope = second / BLUR**2 - 8 * fourth / BLUR**3 - 1 / (2 * BLUR)
     terms = np.array([constant, slope, fourth / BLUR**4, 0]) + b**4 * np.array(_FOURTH_ORDER)
-    exponent = torch.zeros_like(square)
+    exponent, is_near = torch.zeros_like(square), square < _CORNER**2
+    square *= is_near
     for term in terms[:0:-1]:
         exponent.add_(term * LOG2E).mul_(square)
     factor = cosines * math.exp(terms[0]) * _quadrature(rows) * _quadrature(columns)
-    return exponent.exp2_().mul_(layout.tensor(factor))
+    return exponent.exp2_().mul_(layout.tensor(factor)).mul_(is_near)

@@ -105,7 +105,7 @@ class Patches:
         nodes = self._strips.index_select(0, (start[:, None] + self._lines).view(-1))
         if not self.layout.has_depth:
             weights = (terms.T @ self._basis).exp2_().mul_(nodes.view(count, -1))
-            return (self._features @ weights.T).index_select(0, self._picks)
+            return (weights @ self._features.T).T.index_select(0, self._picks)
         exponent = (terms[-1, :, None] - self._depths / 2) * (self._depths * (LOG2E / NARROW))
         planes = torch.bmm(exponent.exp2_()[:, None] * self._powers, nodes.view(count, len(self._depths), -1))
         planes *= (terms[:-1].T @ self._basis).exp2_()[:, None]

@@ -14,7 +14,7 @@ from torchridge._sums.raster.layout import NARROW, Axis, Layout
 from torchridge._sums.tile_block import LOG2E
 from torchridge._sums.tree import ABSENT
 
-LIFT = 40  # Bits by which the nodes are raised, clear of subnormal numbers.
+LIFT = 60  # Bits by which the nodes are raised, clear of subnormal numbers.
 _TILE = (5, 5, 15)  # Cells along each axis: odd, so that a tile has a middle one.
 _SLAB = 2**18  # Galaxies sorted at a time.
 _RUN = 256  # The most galaxies that are summed in float32.

@@ -14,14 +14,14 @@ from torchridge._sums.raster.patches import PEAK, Owners, Patches
 from torchridge._sums.raster.spreading import LIFT, spread
 
 _POINT_BYTES = 2000  # The small algebra's workspace.
-_HOST_POINTS, _HOST_NODES = 2**14, 2**19  # What the caches hold.
+_HOST_POINTS, _HOST_NODES = 2**14, {2: 2**19, 3: 2**20}  # What the caches hold, by dimension.
 _FLOOR = 2.0**-64  # Of the largest node.
 
 
 class _Raster:
     def __init__(self, layout: Layout, members: int, data: Points, log_weight: Tensor, budget: int) -> None:
         self.layout, nodes = layout, blur(layout, spread(layout, borders(layout), members, data, log_weight, budget))
-        peak = nodes.amax((1, 2, 3), keepdim=True).clamp_(min=2.0**-20)
+        peak = nodes.amax((1, 2, 3), keepdim=True).clamp_(min=2.0**20)
         self._nodes = nodes.mul_(PEAK / peak).clamp_(min=PEAK * _FLOOR)
         self._log_unit = peak.view(-1).to(layout.space.dtype).log() - math.log(PEAK * 2.0**LIFT)
         self._patches: dict[tuple[bool, int], Patches] = {}
@@ -49,7 +49,7 @@ class RasterSums(Sums):
         budget = self.budget * 4 // self._rasters[0].layout.dtype.itemsize
         most_points, most_nodes = max(1, budget // (2 * _POINT_BYTES)), budget // 32
         if is_host(points.y.device):
-            most_points, most_nodes = min(most_points, _HOST_POINTS), min(most_nodes, _HOST_NODES)
+            most_points, most_nodes = min(most_points, _HOST_POINTS), min(most_nodes, _HOST_NODES[self.space.dim])
         for raster, rows in zip(self._rasters, self._parted(points.y), strict=True):
             for first in range(0, len(rows), most_points):
                 own, patches = (
