@@ -18,4 +18,6 @@ environment() {
         echo "$stamp $root" > "$venv/stamp"
     fi
     export PATH="$venv/bin:$PATH"
+    # Modules are compiled as they are first used. Unless that is kept, each new process compiles torch again.
+    unset PYTHONDONTWRITEBYTECODE
 }
