@@ -63,7 +63,9 @@ def test_demo(capsys):
     assert "truth" in capsys.readouterr().out and sorted(os.listdir("torchridge-demo")) == ["web.fits", "web.png"]
 
 
-def test_selftest(capsys, device):
+def test_selftest(capsys, device, monkeypatch):
+    if device.type == "cpu":  # The other tests cover it at full size.
+        monkeypatch.setattr("torchridge._api.selftest._GALAXIES", 600)
     assert main(["selftest", "--device", str(device)]) == 0
     assert "light cone" in capsys.readouterr().out
 

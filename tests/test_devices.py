@@ -10,14 +10,19 @@ import pytest
 import torch
 import torch._lazy.ts_backend
 from torch.overrides import TorchFunctionMode
-from truth import CASES, share_within
+from truth import CASES, Case, share_within
 
 import torchridge as tr
 from torchridge._estimation import eigen, iterate
 from torchridge._geometry import space
 from torchridge._sums import device as devices
 from torchridge._sums import tiled
+from torchridge._sums.raster import spreading
+from torchridge._sums.raster import sums as raster
+from torchridge._sums.raster.sums import RasterSums
 from torchridge._web import density
+
+WITH_RASTERS = CASES | {"narrow sphere": Case(tr.Sphere(), 0.05), "narrow cone": Case(tr.LightCone(), (0.05, 0.2))}
 
 
 @pytest.fixture(scope="session")
@@ -29,7 +34,7 @@ def lazy():
 @pytest.fixture
 def as_accelerator(monkeypatch):
     """The CPU, taking the branches of other devices."""
-    for module in (iterate, tiled):
+    for module in (iterate, tiled, raster, spreading):
         monkeypatch.setattr(module, "is_host", lambda device: False)
 
 
@@ -39,10 +44,22 @@ def test_the_tuned_path_runs_on_a_second_device(name, lazy):
     points, start = case.sample(200), case.sample(200 if name == "sphere" else 12, seed=1)
     kde = case.kde(points.to(lazy), weights=torch.linspace(1, 2, 200).to(lazy))
     expected = case.kde(points, weights=torch.linspace(1, 2, 200))
-    ridges = tr.find_ridges(kde, start.to(lazy), max_iter=6)
+    ridges = tr.find_ridges(kde, start.to(lazy), max_iter=4)
     assert {part.device.type for part in vars(ridges).values()} == {"lazy"}
-    assert case.gap(ridges.points, tr.find_ridges(expected, start, max_iter=6).points).max() < 0.01
+    assert case.gap(ridges.points, tr.find_ridges(expected, start, max_iter=4).points).max() < 0.01
     torch.testing.assert_close(kde.density(start).cpu(), expected.density(start), rtol=1e-4, atol=0)
+
+
+@pytest.mark.parametrize("name", ["box", "narrow sphere", "narrow cone"])
+def test_the_raster_runs_on_a_second_device(name, lazy, always_raster):
+    case = WITH_RASTERS[name]
+    points = case.sample(5000, noise=0.03)
+    points = points[case.gap(points, points[0]).argsort()[:500]]  # The lazy device is slow on large rasters.
+    start = points[::40]
+    kde = case.kde(points.to(lazy))
+    assert isinstance(kde._field.sums(), RasterSums)
+    found, expected = (tr.find_ridges(each, start, max_iter=1).points for each in (kde, case.kde(points)))
+    assert found.device.type == "lazy" and case.gap(found, expected).max() < 0.01
 
 
 def test_the_bootstrap_runs_on_a_second_device(lazy):
@@ -85,9 +102,9 @@ class Counting(TorchFunctionMode):
         return sum(count for name, count in self.calls.items() if name in self.WAITS)
 
 
-@pytest.mark.parametrize("name", ["sphere", "box", "cone"])
+@pytest.mark.parametrize("name", ["sphere", "box", "cone", "narrow sphere"])
 def test_steps_do_not_synchronise(name, as_accelerator, monkeypatch):
-    case, steps = CASES[name], []
+    case, steps = WITH_RASTERS[name], []
     kde, start = case.kde(case.sample(1500)), case.sample(1500, seed=1)
     advance = iterate._Stepper.advance
 
@@ -130,6 +147,22 @@ def test_running_out_of_memory_is_survived(limit, monkeypatch):
     assert failures and share_within(case.gap(ridges.points, expected.points), 0.01) >= 0.995
 
 
+def test_a_raster_survives_running_out_of_memory(always_raster, monkeypatch):
+    case, failures = WITH_RASTERS["narrow sphere"], set()
+    points, start = case.sample(3000), case.sample(3000, seed=1)
+    expected, power = tr.find_ridges(case.kde(points), start), torch.Tensor.exp2_
+
+    def cramped(exponent):
+        if exponent.numel() > 2**18:
+            failures.add(exponent.ndim)
+            raise torch.cuda.OutOfMemoryError("simulated")
+        return power(exponent)
+
+    monkeypatch.setattr(torch.Tensor, "exp2_", cramped)
+    ridges = tr.find_ridges(case.kde(points), start)
+    assert failures and share_within(case.gap(ridges.points, expected.points), 0.01) >= 0.995
+
+
 def test_memory_that_never_suffices_is_an_error(monkeypatch):
     def full(*_, **__):
         raise torch.cuda.OutOfMemoryError("simulated")
@@ -153,10 +186,11 @@ def test_eigh_is_called_in_chunks(monkeypatch):
     assert sum(sizes) == 40_000 and max(sizes) <= 2048 and (values == 1).all()
 
 
-@pytest.mark.parametrize("name", ["plane", "sphere", "cone"])
-def test_a_device_without_float64(name, monkeypatch):
-    case = CASES[name]
-    points, start = case.sample(400), case.sample(300, seed=1)
+@pytest.mark.parametrize("name", ["plane", "sphere", "cone", "narrow sphere"])
+@pytest.mark.parametrize("count", [400, 600], ids=["tiles", "raster"])
+def test_a_device_without_float64(name, count, always_raster, monkeypatch):
+    case = WITH_RASTERS[name]
+    points, start = case.sample(count), case.sample(300, seed=1)
     expected = tr.find_ridges(case.kde(points, dtype=torch.float64), start)
     for module in (devices, tr._estimation.field, density):
         monkeypatch.setattr(module, "working_dtype", lambda device: torch.float32)

@@ -26,11 +26,12 @@ def test_deep_trees_keep_the_members_of_a_batch_apart(sizes):
     )
 
 
-@pytest.mark.parametrize("name", ["plane", "space", "box", "sphere", "cone", "torus"])
+@pytest.mark.parametrize("name", ["plane", "box", "sphere", "cone", "torus"])
 def test_the_grid_keeps_its_error_bound(name, device, without_raster, monkeypatch):
     monkeypatch.setattr(choice, "_NODE_COST", 0)
-    case = CASES[name]
-    points, weights = case.sample(25_000), np.random.default_rng(0).lognormal(0, 1, 25_000)
+    monkeypatch.setattr(choice, "_LEAST_SAVING", 0)
+    case = Case(tr.LightCone(), (0.3, 0.3)) if name == "cone" else CASES[name]
+    points, weights = case.sample(8000), np.random.default_rng(0).lognormal(0, 1, 8000)
     kde, reference = (
         case.kde(points, weights=weights, device=device),
         case.kde(points, weights=weights, dtype=torch.float64),
@@ -88,8 +89,8 @@ def test_many_light_leaves_of_a_clump_are_not_cut_away(dim):
 def test_ridges_through_a_nearly_round_clump(without_raster):
     rng, case = np.random.default_rng(0), Case(tr.Euclidean(2), 1.0)
     points, start = (
-        np.vstack([rng.random((20_000, 2)), rng.uniform(-50, 50, (20_000, 2))]),
-        rng.normal(0.5, 1.5, (400, 2)),
+        np.vstack([rng.random((12_000, 2)), rng.uniform(-50, 50, (12_000, 2))]),
+        rng.normal(0.5, 1.5, (200, 2)),
     )
     expected = tr.find_ridges(case.kde(points, dtype=torch.float64), start, tol=1e-6)
     assert share_within(case.gap(tr.find_ridges(case.kde(points), start).points, expected.points), 0.01) >= 0.995

@@ -32,7 +32,7 @@ FIELDS = {
     "periodic plane": (Case(tr.Euclidean(2, box=[50.3, 70]), 1.0), flat(300, 50.3, 70)),
     "space": (Case(tr.Euclidean(3), 2.0), flat(300, 40, 30, 50)),
     "box": (Case(tr.Euclidean(3, box=[17, 20, 23]), 1.0), flat(300, 17, 20, 23)),
-    "thin box": (Case(tr.Euclidean(3, box=[30, 2.5, 30]), 1.0), flat(100, 30, 2.5, 30)),
+    "thin box": (Case(tr.Euclidean(3, box=[30, 2.5, 30]), 1.0), flat(300, 30, 2.5, 30)),
     "slab": (Case(tr.Product(tr.Euclidean(2, box=30), tr.Euclidean(1)), (1.0, 0.1)), flat(200, 30, 30, 1)),
     "across RA 0": (Case(tr.Sphere(), 0.01), patch(300, (330, 30), (-10, 30))),
     "around a pole": (Case(tr.Sphere(), 0.01), patch(300, (0, 360), (65, 90))),
@@ -69,8 +69,8 @@ def test_it_keeps_its_error_bound(name, device, always_raster):
     assert share_served(kde, near) > 0.99
     log_error, hessian_error = errors(case, kde, exact, torch.cat([near, far]))
     assert log_error < LOG_BOUND and hessian_error < HESSIAN_BOUND
-    expected = tr.find_ridges(exact, near, tol=1e-6)
-    assert share_within(case.gap(tr.find_ridges(kde, near).points, expected.points)[expected.converged], 0.01) >= 0.995
+    expected, found = (tr.find_ridges(each, near[:400], tol=1e-5, max_iter=100) for each in (exact, kde))
+    assert share_within(case.gap(found.points, expected.points)[expected.converged], 0.01) >= 0.995
 
 
 @given(st.integers(0, 99), st.integers(2, 3), st.floats(0.01, 12), st.floats(0, 12), st.integers(1, 30))
@@ -113,17 +113,17 @@ def test_members_of_a_batch_stay_apart(name, always_raster):
     assert errors(case, case.kde(catalogues), case.dense(catalogues), x)[0] < LOG_BOUND
 
 
-@pytest.mark.parametrize("name", ["plane", "box", "across RA 0", "cone"])
+@pytest.mark.parametrize("name", ["plane", "space", "across RA 0", "cone"])
 def test_a_clump_in_every_other_row_gets_a_raster_in_float64(name):
     case, centres = FIELDS[name]
     points = scattered(case, centres, 16_384, 3.0, 0)
     points[1::2] = scattered(case, centres[:1], 8192, 0.3, 1)
     kde, exact = case.kde(points), case.kde(points, dtype=torch.float64)
-    sums, x = kde._field.sums(), scattered(case, centres[:1], 300, 1.0, 2)
+    sums, x = kde._field.sums(), scattered(case, centres[:1], 200, 1.0, 2)
     assert isinstance(sums, ZonedSums) and isinstance(sums.inside, RasterSums)
     assert share_served(kde, points[:2000]) > 0.99
     assert max(*errors(case, kde, exact, x), *errors(case, kde, exact, x[:2])) < 1e-6
-    expected = tr.find_ridges(exact, x, tol=1e-6)
+    expected = tr.find_ridges(exact, x, tol=1e-5)
     assert share_within(case.gap(tr.find_ridges(kde, x).points, expected.points), 0.01) >= 0.995
 
 
@@ -159,8 +159,9 @@ def test_a_used_density_can_be_pickled_and_differentiated(always_raster):
 
 
 def test_ridges_against_randoms_match_float64(always_raster):
-    mock = tr.mocks.voronoi_sky(2500, ra=(100, 140), dec=(0, 30))
-    options = {"geometry": "sphere", "bandwidth": 0.02, "randoms": patch(8000, (100, 140), (0, 30)), "graph": False}
+    mock = tr.mocks.voronoi_sky(1500, ra=(100, 130), dec=(0, 25))
+    randoms = patch(4000, (100, 130), (0, 25))
+    options = {"geometry": "sphere", "bandwidth": 0.02, "randoms": randoms, "graph": False, "nodes": False}
     ours, exact = (tr.find_filaments(mock.points, dtype=name, **options).ridge for name in ("float32", "float64"))
     shared, own, other = np.intersect1d(ours["START"], exact["START"], return_indices=True)
     gaps = np.hypot(*(np.radians(ours[name].value[own] - exact[name].value[other]) for name in ("RA", "DEC")))

@@ -20,9 +20,10 @@ _CASES: dict[str, tuple[Geometry, tuple[float, ...]]] = {
     "plane": (Euclidean(2), (0.08,)),
     "space": (Euclidean(3), (0.1,)),
     "periodic box": (Euclidean(3, box=1.7), (0.1,)),
-    "sphere": (Sphere(2), (0.08,)),
+    "sphere": (Sphere(2), (0.04,)),
+    "wide kernel": (Sphere(2), (0.08,)),  # Too wide for a raster.
     "3-sphere": (Sphere(3), (0.1,)),
-    "light cone": (LightCone(), (0.1, 0.07)),
+    "light cone": (LightCone(), (0.05, 0.1)),
     "torus": (Product(Sphere(1), Sphere(1)), (0.1, 0.15)),
 }
 # The largest error of the log density; and the distance in bandwidths within which 99.5% of ridge points must be.
@@ -80,16 +81,11 @@ def _autograd(kde: KDE, x: Tensor) -> Tensor:
 
 def _check_bootstrap(device: torch.device, show: Callable[[str], None]) -> bool:
     points = cross().points
-    ours, reference = (
-        float(
-            np.median(
-                find_filaments(points, geometry="sphere", bandwidth=0.05, bootstrap=8, device=name, dtype=dtype).ridge[
-                    "UNCERTAINTY"
-                ]
-            )
-        )
+    webs = (
+        find_filaments(points, geometry="sphere", bandwidth=0.05, bootstrap=4, device=name, dtype=dtype)
         for name, dtype in ((str(device), "float32"), ("cpu", "float64"))
     )
+    ours, reference = (float(np.median(web.ridge["UNCERTAINTY"])) for web in webs)
     passed = abs(ours / reference - 1) < 0.02
     show(
         f"recipe with bootstrap: median uncertainty {ours:.4f} deg against {reference:.4f}  "

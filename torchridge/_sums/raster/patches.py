@@ -58,8 +58,9 @@ class Patches:
         self._blurred, self._bent, self._to_unit = (
             layout.tensor(part) for part in (identity * (1 - 1 / NARROW), identity * on_sphere, on_sphere)
         )
-        self._least_total, self._most_rim = layout.tensor(np.array([math.log(PEAK * _FAINTEST), 1])).split(1)
-        self._sag = layout.tensor(np.array(b * (1 / NARROW - 1)))
+        self._least_total, self._most_rim, self._sag = (
+            layout.tensor(np.array(value)) for value in (math.log(PEAK * _FAINTEST), 1, b * (1 / NARROW - 1))
+        )
 
     def evaluate(self, y: Tensor, owners: Owners, most_nodes: int) -> Evaluation:
         layout, y = self.layout, self.layout.space.wrap(y)
@@ -74,9 +75,8 @@ class Patches:
         if len(start) <= step:
             sums = self._sums(start, terms)
         else:
-            sums = torch.cat(
-                [self._sums(*part) for part in zip(start.split(step), terms.split(step, 1), strict=True)], 1
-            )
+            parts = (slice(first, first + step) for first in range(0, len(start), step))
+            sums = torch.cat([self._sums(start[part], terms[:, part]) for part in parts], 1)
         total, sums = sums[0], sums[1:]
         log_total = torch.add(total.to(y.dtype).log(), (local * local).sum(0), alpha=-0.5 / NARROW)
         sums = sums / total
