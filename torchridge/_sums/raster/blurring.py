@@ -35,7 +35,7 @@ def blur(layout: Layout, nodes: Tensor) -> Tensor:
 
 def _flushed(nodes: Tensor) -> Tensor:
     """Without the values whose products would be subnormal, which some processors take a hundred times as long over."""
-    return torch.nn.functional.threshold_(nodes, 2.0**-50, 0.0)
+    return torch.threshold_(nodes, 2.0**-50, 0.0)
 
 
 def _quadrature(axis: Axis) -> float:
