@@ -11,6 +11,7 @@ import torch
 from truth import CASES
 
 import torchridge as tr
+from torchridge._sums.raster.sums import RasterSums
 
 CASE = CASES["sphere"]
 
@@ -20,7 +21,15 @@ def work(seed=0, track=False):
     kde = CASE.kde(points)
     ridges = tr.find_ridges(kde, points[:250])
     features = tr.nn.WebFeatures(CASE.bandwidth, CASE.geometry)(points)
-    return [ridges.points, ridges.eigenvalues, kde.hessian(points), tr.find_modes(kde, points[:20]).modes, features]
+    modes = tr.find_modes(kde, points[:20]).modes
+    return [ridges.points, ridges.eigenvalues, kde.hessian(points), modes, features, *work_on_a_raster(seed)]
+
+
+def work_on_a_raster(seed):
+    points = CASE.sample(2000, seed=seed)
+    kde = tr.KDE(points, 0.05, CASE.geometry)
+    assert isinstance(kde._field.sums(len(points)), RasterSums)
+    return tr.find_ridges(kde, points, max_iter=3).points, kde.hessian(points)
 
 
 def recipe():

@@ -2,15 +2,13 @@
 
 import math
 from functools import cached_property
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchridge._geometry.arrays import upload
-from torchridge._geometry.sampling import sample_rows
 from torchridge._sums.cells import Cells
-from torchridge._sums.gridded import FINE, NODES, ORDINARY, Grade, GriddedSums, cells_near, grid_zone
+from torchridge._sums.census import Census, Clumps
+from torchridge._sums.gridded import FINE, NODES, ORDINARY, Grade, GriddedSums, grid_zone
 from torchridge._sums.interface import Points, Sums
 from torchridge._sums.raster.layout import DOUBLE, SINGLE, Layout, lay_out
 from torchridge._sums.raster.sums import RasterSums
@@ -29,17 +27,7 @@ _RUN_EVALUATIONS = 10  # For each galaxy, in a typical run.
 _FEWEST_GALAXIES, _FEWEST_FOR_GRIDS, _MOST_AXES = 500, 5000, 4
 _MOST_NODES, _MOST_FINE_NODES = 30_000_000, 1_000_000
 _NODE_COST, _LEAST_SAVING = 6000.0, 1e8
-_CLUMP_COUNT, _CLUMP_CONTRAST = 500, 100  # In one cell, and against the median cell.
-_CLUMP_REACH = 3  # Cells.
-_LAYOUT_SAMPLE, _CENSUS_SAMPLE = 4096, 2**18
-
-
-class _Clumps(NamedTuple):
-    """Around a compact clump the Hessian is so nearly isotropic that float32's rounding turns its eigenvectors."""
-
-    cells: Cells
-    cores: Tensor
-    zone: Tensor  # The cells that are summed in float64.
+_LAYOUT_SAMPLE = 4096
 
 
 class Choice:
@@ -49,6 +37,7 @@ class Choice:
         self.exact, self._data, self._log_weight, self._total = exact, data, log_weight, len(log_weight)
         is_small = self._total < _FEWEST_GALAXIES or exact.space.ambient_dim > _MOST_AXES
         self._is_open = exact.dtype == torch.float32 and not is_small
+        self._census = Census(exact.space, exact.members, data)
 
     def sums(self, evaluations: float | None = None) -> Sums:
         """The fastest for so many evaluations, or for a whole run. It does not depend on what was asked before."""
@@ -65,10 +54,10 @@ class Choice:
 
     @cached_property
     def _with_grids(self) -> Sums:
-        census = self._census(ORDINARY)
-        if census is None or (zone := _dense_zone(self.exact, *census)) is None:
+        counts = self._census.counts(ORDINARY)
+        if counts is None or (zone := _dense_zone(self.exact, *counts)) is None:
             return self._with_clumps(self.exact)
-        return self._with_clumps(self._gridded(self.exact, census[0], zone, ORDINARY))
+        return self._with_clumps(self._gridded(self.exact, counts.cells, zone, ORDINARY))
 
     @cached_property
     def _direct(self) -> Sums:
@@ -76,19 +65,10 @@ class Choice:
             return self.exact
         return ZonedSums(self.exact.in_precision(torch.float64), self.exact, clumps.cells, clumps.zone)
 
-    @cached_property
-    def _clumps(self) -> _Clumps | None:
-        space = self.exact.space
-        if self._total < _FEWEST_FOR_GRIDS or space.dtype != torch.float64 or self._fine_census is None:
-            return None
-        cells, names, counts = self._fine_census
-        if int(counts.max()) < _CLUMP_COUNT:
-            return None
-        cores = names[(counts >= _CLUMP_COUNT) & (counts > _CLUMP_CONTRAST * counts.median())]
-        if len(cores) == 0:
-            return None
-        around = cells.spread(cores, range(-_CLUMP_REACH, _CLUMP_REACH + 1))
-        return _Clumps(cells, cores, cells_near(space, cells, around, 0.0))
+    @property
+    def _clumps(self) -> Clumps | None:
+        is_sought = self._total >= _FEWEST_FOR_GRIDS and self.exact.space.dtype == torch.float64
+        return self._census.clumps if is_sought else None
 
     def _with_clumps(self, elsewhere: Sums) -> Sums:
         if self._clumps is None:
@@ -110,7 +90,7 @@ class Choice:
 
     @cached_property
     def _layouts(self) -> list[Layout]:
-        return lay_out(self.exact.space, self._sample(_LAYOUT_SAMPLE).y, SINGLE)
+        return lay_out(self.exact.space, self._census.sample(_LAYOUT_SAMPLE).y, SINGLE)
 
     def _fits(self, layouts: list[Layout]) -> bool:
         needed = _RASTER_COPIES * self.exact.members * sum(layout.nodes * layout.dtype.itemsize for layout in layouts)
@@ -121,50 +101,12 @@ class Choice:
             return False
         dim, nodes = self.exact.space.dim, self.exact.members * sum(layout.nodes for layout in self._layouts)
         point, galaxy, node = _RASTER_COSTS[dim]
-        saving = _TILED_POINT + _TILED_NEIGHBOUR * self._crowding * _ball(dim, 5.5) - point
+        saving = _TILED_POINT + _TILED_NEIGHBOUR * self._census.crowding * _ball(dim, 5.5) - point
         return evaluations * saving > _RASTER_SETUP + nodes * node + self._total * (galaxy - _TREE_GALAXY)
-
-    @cached_property
-    def _crowding(self) -> float:
-        """The density of the other galaxies around an average one, in bandwidths."""
-        if self._fine_census is None:
-            return 0.0
-        counts, stride = self._fine_census[2].float(), self._stride
-        return (float(counts.square().sum() / counts.sum()) - stride) / (NODES * FINE.spacing) ** self.exact.space.dim
-
-    def _sample(self, wanted: int) -> Points:
-        if self._total < 2 * wanted:
-            return self._data
-        return self._data.take(upload(sample_rows(self._total, wanted), self._data.y.device))
-
-    @property
-    def _stride(self) -> int:
-        return max(1, self._total // (_CENSUS_SAMPLE * self.exact.members))
-
-    @cached_property
-    def _fine_census(self) -> tuple[Cells, Tensor, Tensor] | None:
-        return self._census(FINE)
-
-    def _census(self, grade: Grade) -> tuple[Cells, Tensor, Tensor] | None:
-        """Cells, the names of those that hold galaxies, and about how many."""
-        sample = self._sample(_CENSUS_SAMPLE * self.exact.members)
-        cells = _frame(self.exact, torch.stack([sample.y.amin(1), sample.y.amax(1)]).tolist(), grade)
-        if not cells.fits:
-            return None
-        names, counts = cells.names(sample).sort().values.unique_consecutive(return_counts=True)
-        return cells, names, counts * self._stride
 
 
 def _ball(dim: int, radius: float) -> float:
     return math.pi ** (dim / 2) / math.gamma(dim / 2 + 1) * radius**dim
-
-
-def _frame(exact: TiledSums, bounds: list[list[float]], grade: Grade) -> Cells:
-    side = NODES * grade.spacing
-    # Clipping far outliers keeps the cells' names within 64 bits.
-    limit, room = side * (2**60 / exact.members) ** (1 / exact.space.ambient_dim) / 2, (grade.reach + 3) * side
-    low, high = ([min(max(value, -limit), limit) for value in bound] for bound in bounds)
-    return Cells(exact.space, exact.members, side, [value - room for value in low], [value + room for value in high])
 
 
 def _dense_zone(exact: TiledSums, cells: Cells, names: Tensor, counts: Tensor) -> Tensor | None:
