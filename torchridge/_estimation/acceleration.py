@@ -21,7 +21,7 @@ class Allowance(NamedTuple):
     phase: float  # Along it, in plain steps.
 
 
-FAITHFUL = Allowance(1e-4, 1e-2)
+FAITHFUL = Allowance(1e-4, 4e-3)
 HURRIED = Allowance(1e-2, 3.0)  # Where it does not matter which start lands where.
 _LONGEST_MOVE, _MOST_STEPS = 0.25, 32.0
 _FREE_MOVE = 2e-3  # Over shorter moves, rounding hides the quadratic term and spoils the phase anyway.

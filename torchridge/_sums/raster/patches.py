@@ -95,8 +95,8 @@ class Patches:
             shift, known = shift.addcmul_(up, excess), torch.addcmul(known, self._bent, excess)
         if self._order == 1:
             return Evaluation(Moments(log_total, shift, y[:0, None]), trusted)
-        half = (offset[:, :, None] * sums[1 + size :].view(size, size, -1)).sum(1, keepdim=True)
-        covariance = (half * offset).sum(2).addcmul_(mean[:, None], mean, value=-1).add_(known)
+        half = _times(offset, sums[1 + size :].view(size, size, -1))
+        covariance = _times(half, offset.transpose(0, 1)).addcmul_(mean[:, None], mean, value=-1).add_(known)
         return Evaluation(Moments(log_total, shift, covariance), trusted)
 
     def _sums(self, start: Tensor, terms: Tensor) -> Tensor:
@@ -112,6 +112,14 @@ class Patches:
         sums = (planes.flatten(0, 1) @ self._features.T).view(count, -1).T
         sums[1] += sums[3 * len(self._features)]
         return sums.index_select(0, self._picks)
+
+
+def _times(left: Tensor, right: Tensor) -> Tensor:
+    """The products of matrices (i, k, n) and (k, j, n). A term at a time, they stay in the cache."""
+    product = left[:, 0, None] * right[0]
+    for term in range(1, len(right)):
+        product.addcmul_(left[:, term, None], right[term])
+    return product
 
 
 def _features(basis: np.ndarray, rim: np.ndarray, order: int, has_depth: bool) -> tuple[np.ndarray, np.ndarray]:
