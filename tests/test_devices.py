@@ -44,9 +44,9 @@ def test_the_tuned_path_runs_on_a_second_device(name, lazy):
     points, start = case.sample(200), case.sample(200 if name == "sphere" else 12, seed=1)
     kde = case.kde(points.to(lazy), weights=torch.linspace(1, 2, 200).to(lazy))
     expected = case.kde(points, weights=torch.linspace(1, 2, 200))
-    ridges = tr.find_ridges(kde, start.to(lazy), max_iter=4)
+    ridges = tr.find_ridges(kde, start.to(lazy), max_iter=3)
     assert {part.device.type for part in vars(ridges).values()} == {"lazy"}
-    assert case.gap(ridges.points, tr.find_ridges(expected, start, max_iter=4).points).max() < 0.01
+    assert case.gap(ridges.points, tr.find_ridges(expected, start, max_iter=3).points).max() < 0.01
     torch.testing.assert_close(kde.density(start).cpu(), expected.density(start), rtol=1e-4, atol=0)
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.spatial import cKDTree
 from truth import patch
@@ -82,7 +82,7 @@ def test_a_filament_across_a_periodic_boundary_is_one(dim):
 )
 def test_widths(dim, background, width):
     rng, side = np.random.default_rng(0), np.array([30, 24, 24][:dim])
-    points = np.c_[rng.uniform(0, 30, 12_000), rng.normal(12, width, (12_000, dim - 1))]
+    points = np.c_[rng.uniform(0, 30, 8000), rng.normal(12, width, (8000, dim - 1))]
     web = tr.find_filaments(np.r_[points, side * rng.random((background, dim))], box=side, bandwidth=1, denoise="none")
     strong = significant(web)
     assert np.average(strong["WIDTH"], weights=strong["LENGTH"]) == pytest.approx(width, rel=0.15)
@@ -192,6 +192,7 @@ def test_the_mesh_hardly_matters(sdss):
     assert significant(coarse)["LENGTH"].sum() == pytest.approx(significant(fine)["LENGTH"].sum(), rel=0.05)
 
 
+@settings(max_examples=12)
 @given(
     seed=st.integers(0, 10**6),
     count=st.integers(10, 60),

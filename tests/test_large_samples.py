@@ -30,7 +30,9 @@ def test_deep_trees_keep_the_members_of_a_batch_apart(sizes):
 def test_the_grid_keeps_its_error_bound(name, device, without_raster, monkeypatch):
     monkeypatch.setattr(choice, "_NODE_COST", 0)
     monkeypatch.setattr(choice, "_LEAST_SAVING", 0)
-    case = Case(tr.LightCone(), (0.3, 0.3)) if name == "cone" else CASES[name]
+    case = CASES[name]
+    if case.geometry.ambient_dim == 4:  # Wider kernels need fewer nodes.
+        case = Case(case.geometry, (0.35, 0.4))
     points, weights = case.sample(8000), np.random.default_rng(0).lognormal(0, 1, 8000)
     kde, reference = (
         case.kde(points, weights=weights, device=device),

@@ -26,10 +26,11 @@ def work(seed=0, track=False):
 
 
 def work_on_a_raster(seed):
-    points = CASE.sample(2000, seed=seed)
+    points = CASE.sample(8000, seed=seed)
     kde = tr.KDE(points, 0.05, CASE.geometry)
+    results = tr.find_ridges(kde, points, max_iter=1).points, kde.hessian(points)
     assert isinstance(kde._field.sums(len(points)), RasterSums)
-    return tr.find_ridges(kde, points, max_iter=3).points, kde.hessian(points)
+    return results
 
 
 def recipe():

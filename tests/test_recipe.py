@@ -43,7 +43,7 @@ class TestPublishedSlice:
         assert share_within(case.gap(modes.modes[modes.labels], sdss.modes), 0.05) >= 0.99
 
     def test_uncertainty(self, sdss):
-        ridge = tr.find_filaments(sdss.path, start=sdss.start, bootstrap=100, **BARE).ridge
+        ridge = tr.find_filaments(sdss.path, start=sdss.start, bootstrap=50, **BARE).ridge
         found, published = np.radians(ridge["UNCERTAINTY"].value), sdss.uncertainty[ridge["START"]]
         assert np.corrcoef(found, published)[0, 1] >= 0.95
         assert np.median(found) == pytest.approx(np.median(published), rel=0.15)

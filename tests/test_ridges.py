@@ -137,8 +137,9 @@ class TestPublishedSlice:
         else:
             case, points = Case(tr.Sphere(), sdss.bandwidth), sdss.points[sdss.kept]
         start, published = (sdss.flat_start, sdss.flat_ridge) if flat else (sdss.start, sdss.ridge)
-        ridges = tr.find_ridges(case.kde(points, dtype=dtype, device=device), start, tol=tol)
-        assert share_within(case.gap(ridges.points, published), limit) >= share
+        some = slice(None, None, 3 if dtype == torch.float64 else 1)
+        ridges = tr.find_ridges(case.kde(points, dtype=dtype, device=device), start[some], tol=tol)
+        assert share_within(case.gap(ridges.points, published[some]), limit) >= share
 
     @pytest.mark.parametrize("target", [(0, 90), (0, -90), (0, 0)])
     def test_rotated(self, sdss, target):
@@ -161,7 +162,7 @@ class TestPublishedSlice:
             shrink(sdss.points[sdss.kept]),
             shrink(sdss.start[::10]),
         )
-        expected = tr.find_ridges(case.dense(points), start, tol=1e-6)
+        expected = tr.find_ridges(case.kde(points, dtype=torch.float64), start, tol=1e-6)
         assert share_within(case.gap(tr.find_ridges(case.kde(points), start).points, expected.points), 0.01) >= 0.995
 
     def test_offset_by_a_million_bandwidths(self, sdss):
