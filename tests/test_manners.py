@@ -11,6 +11,7 @@ import torch
 from truth import CASES
 
 import torchridge as tr
+from torchridge._sums.powers import exp2_
 from torchridge._sums.raster.sums import RasterSums
 
 CASE = CASES["sphere"]
@@ -50,6 +51,19 @@ def test_contexts_change_nothing(context):
         inside, web = work(), recipe()
     assert_same(inside, work())
     np.testing.assert_array_equal(web.ridge.as_array(), recipe().ridge.as_array())
+
+
+@pytest.mark.parametrize("count", [40_001, 100_003, 1_000_017])
+@pytest.mark.parametrize("threads", [2, 3])
+def test_powers_round_alike_on_any_number_of_threads(count, threads):
+    exponents, before = -30 * torch.rand(8, count, generator=torch.Generator().manual_seed(0)), torch.get_num_threads()
+    try:
+        torch.set_num_threads(1)
+        expected = [row.exp2() for row in exponents]
+        torch.set_num_threads(threads)
+        assert_same([exp2_(row) for row in exponents], expected)
+    finally:
+        torch.set_num_threads(before)
 
 
 def test_gradients_under_autocast():

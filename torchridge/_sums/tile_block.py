@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchridge._sums.interface import Evaluation, Moments, Request
+from torchridge._sums.powers import exp2_
 from torchridge._sums.tree import ABSENT, LEAF, Neighbours, Tree
 
 LOG2E = 1 / math.log(2)
@@ -147,7 +148,7 @@ def _sums(
                 top = torch.maximum(top, peak)
                 total = total * (peak - top).exp2().mT
             weights, peak = weights - top, top
-        weights = weights.exp2_()
+        weights = exp2_(weights)
         part = torch.bmm(features, weights.mT) if order else weights.sum(2)[:, None]
         total = part if total is None else total + part
     assert total is not None

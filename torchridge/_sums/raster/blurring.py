@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchridge._geometry.arrays import upload
+from torchridge._sums.powers import exp2_
 from torchridge._sums.raster.layout import BLUR, NARROW, Axis, Layout
 from torchridge._sums.tile_block import LOG2E
 
@@ -86,4 +87,4 @@ def _band_kernels(layout: Layout) -> Tensor:
     for term in terms[:0:-1]:
         exponent.add_(term * LOG2E).mul_(square)
     factor = cosines * math.exp(terms[0]) * _quadrature(rows) * _quadrature(columns)
-    return exponent.exp2_().mul_(layout.tensor(factor)).mul_(is_near)
+    return exp2_(exponent).mul_(layout.tensor(factor)).mul_(is_near)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchridge._geometry.arrays import upload
 from torchridge._sums.interface import Evaluation, Moments
+from torchridge._sums.powers import exp2_
 from torchridge._sums.raster.layout import NARROW, Layout
 from torchridge._sums.tile_block import LOG2E
 
@@ -104,11 +105,11 @@ class Patches:
         count = len(start)
         nodes = self._strips.index_select(0, (start[:, None] + self._lines).view(-1))
         if not self.layout.has_depth:
-            weights = (terms.T @ self._basis).exp2_().mul_(nodes.view(count, -1))
+            weights = exp2_(terms.T @ self._basis).mul_(nodes.view(count, -1))
             return (weights @ self._features.T).T.index_select(0, self._picks)
         exponent = (terms[-1, :, None] - self._depths / 2) * (self._depths * (LOG2E / NARROW))
         planes = torch.bmm(exponent.exp2_()[:, None] * self._powers, nodes.view(count, len(self._depths), -1))
-        planes *= (terms[:-1].T @ self._basis).exp2_()[:, None]
+        planes *= exp2_(terms[:-1].T @ self._basis)[:, None]
         sums = (planes.flatten(0, 1) @ self._features.T).view(count, -1).T
         sums[1] += sums[3 * len(self._features)]
         return sums.index_select(0, self._picks)

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchridge._geometry.arrays import to_numpy, upload
 from torchridge._sums.device import is_host
 from torchridge._sums.interface import Points
+from torchridge._sums.powers import exp2_
 from torchridge._sums.raster.layout import NARROW, Axis, Layout
 from torchridge._sums.tile_block import LOG2E
 from torchridge._sums.tree import ABSENT
@@ -86,10 +87,10 @@ class _Canvas:
             self._add_runs(upload(batch[0], device), table[upload(galaxy, device)])
 
     def _add_runs(self, corners: Tensor, rows: Tensor) -> None:
-        weights = (rows[..., :-1] @ self._basis).exp2_()
+        weights = exp2_(rows[..., :-1] @ self._basis)
         if self.layout.has_depth:
             exponent = (self._depths - rows[:, None, :, -1]).square_().mul_(-LOG2E / (2 * NARROW))
-            sums = torch.bmm(torch.where(exponent > -60, exponent.exp2(), 0.0), weights)
+            sums = torch.bmm(torch.threshold_(exp2_(exponent.contiguous()), 2.0**-60, 0.0), weights)
         else:
             sums = weights.sum(1)
         index, values = (corners[:, None] + self._patch).view(-1), sums.view(-1).to(self._sums.dtype)
