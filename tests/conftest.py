@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 from types import SimpleNamespace
@@ -18,6 +19,12 @@ settings.load_profile("quick")
 if "PYTEST_XDIST_WORKER" in os.environ:  # Workers that each spin on every core are slower than one.
     torch.set_num_threads(1)
     os.environ["OMP_NUM_THREADS"] = "1"
+
+
+def pytest_collection_finish(session):
+    """The collector need not walk torch's and astropy's modules again and again."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 def pytest_addoption(parser):

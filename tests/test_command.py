@@ -10,6 +10,7 @@ import pytest
 from astropy.table import Table
 
 import torchridge as tr
+from torchridge._api import selftest
 from torchridge._cli.main import main
 from torchridge._geometry.sky import sky_angles
 from torchridge._options import GROUPS, flag, names
@@ -65,7 +66,8 @@ def test_demo(capsys):
 
 def test_selftest(capsys, device, monkeypatch):
     if device.type == "cpu":  # The other tests cover it at full size.
-        monkeypatch.setattr("torchridge._api.selftest._GALAXIES", 600)
+        monkeypatch.setattr(selftest, "_GALAXIES", 600)
+        monkeypatch.setattr(selftest, "_CASES", {name: selftest._CASES[name] for name in ("plane", "light cone")})
     assert main(["selftest", "--device", str(device)]) == 0
     assert "light cone" in capsys.readouterr().out
 

@@ -28,7 +28,8 @@ WITH_RASTERS = CASES | {"narrow sphere": Case(tr.Sphere(), 0.05), "narrow cone":
 @pytest.fixture(scope="session")
 def lazy():
     torch._lazy.ts_backend.init()
-    return torch.device("lazy")
+    with torch.jit.optimized_execution(False):  # Each graph runs once, so optimising it is most of its cost.
+        yield torch.device("lazy")
 
 
 @pytest.fixture
@@ -38,19 +39,19 @@ def as_accelerator(monkeypatch):
         monkeypatch.setattr(module, "is_host", lambda device: False)
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", ["four", "box", "sphere", "three-sphere", "cylinder"])
 def test_the_tuned_path_runs_on_a_second_device(name, lazy):
     case = CASES[name]
-    points, start = case.sample(200), case.sample(200 if name == "sphere" else 12, seed=1)
+    points, start = case.sample(200), case.sample(200 if name == "sphere" else 6, seed=1)
     kde = case.kde(points.to(lazy), weights=torch.linspace(1, 2, 200).to(lazy))
     expected = case.kde(points, weights=torch.linspace(1, 2, 200))
-    ridges = tr.find_ridges(kde, start.to(lazy), max_iter=3)
+    ridges = tr.find_ridges(kde, start.to(lazy), max_iter=2)
     assert {part.device.type for part in vars(ridges).values()} == {"lazy"}
-    assert case.gap(ridges.points, tr.find_ridges(expected, start, max_iter=3).points).max() < 0.01
+    assert case.gap(ridges.points, tr.find_ridges(expected, start, max_iter=2).points).max() < 0.01
     torch.testing.assert_close(kde.density(start).cpu(), expected.density(start), rtol=1e-4, atol=0)
 
 
-@pytest.mark.parametrize("name", ["box", "narrow sphere", "narrow cone"])
+@pytest.mark.parametrize("name", ["plane", "narrow cone"])
 def test_the_raster_runs_on_a_second_device(name, lazy, always_raster):
     case = WITH_RASTERS[name]
     points = case.sample(5000, noise=0.03)

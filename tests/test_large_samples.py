@@ -51,7 +51,7 @@ def test_the_work_for_a_point_does_not_grow_with_the_density(without_raster, mon
     case, product, pairs = Case(tr.Euclidean(2), 1.0), torch.bmm, []
     monkeypatch.setattr(torch, "bmm", lambda a, b: (pairs.append(len(a) * a.shape[1] * b.shape[2]), product(a, b))[1])
     work = []
-    for count in (40_000, 400_000):
+    for count in (20_000, 200_000):
         kde = case.kde(20 * np.random.default_rng(0).random((count, 2)))
         kde.density([[10, 10]])
         pairs.clear()

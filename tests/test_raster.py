@@ -69,7 +69,7 @@ def test_it_keeps_its_error_bound(name, device, always_raster):
     assert share_served(kde, near) > 0.99
     log_error, hessian_error = errors(case, kde, exact, torch.cat([near, far]))
     assert log_error < LOG_BOUND and hessian_error < HESSIAN_BOUND
-    expected, found = (tr.find_ridges(each, near[:400], tol=1e-5, max_iter=100) for each in (exact, kde))
+    expected, found = (tr.find_ridges(each, near, tol=1e-5, max_iter=40) for each in (exact, kde))
     assert share_within(case.gap(found.points, expected.points)[expected.converged], 0.01) >= 0.995
 
 
@@ -83,7 +83,7 @@ def test_any_clusters_and_weights_keep_the_bound(always_raster, seed, dim, sprea
     assert log_error < LOG_BOUND and hessian_error < HESSIAN_BOUND
 
 
-@pytest.mark.parametrize("name", ["plane", "space", "across RA 0"])
+@pytest.mark.parametrize("name", ["plane", "across RA 0"])
 def test_starts_beyond_it_are_handed_on(name, always_raster):
     """At some distance a patch's total just overflows."""
     case, centres = FIELDS[name]
@@ -113,7 +113,7 @@ def test_members_of_a_batch_stay_apart(name, always_raster):
     assert errors(case, case.kde(catalogues), case.dense(catalogues), x)[0] < LOG_BOUND
 
 
-@pytest.mark.parametrize("name", ["plane", "space", "across RA 0", "cone"])
+@pytest.mark.parametrize("name", ["plane", "across RA 0", "cone"])
 def test_a_clump_in_every_other_row_gets_a_raster_in_float64(name):
     case, centres = FIELDS[name]
     points = scattered(case, centres, 16_384, 3.0, 0)

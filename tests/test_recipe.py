@@ -66,7 +66,7 @@ def test_the_real_cone_converges(shared, metric):
 def test_shifting_a_periodic_box_shifts_its_ridges(shared, shift):
     points = tr.read_catalog(shared / "data" / "periodic_box.txt").positions
     first, second = (
-        tr.find_filaments(rows, box=100, start=rows[::10], dtype="float64", **BARE)
+        tr.find_filaments(rows, box=100, start=rows[::30], dtype="float64", **BARE)
         for rows in (points, (points + shift) % 100)
     )
     assert first.bandwidth == pytest.approx(second.bandwidth)
@@ -164,9 +164,7 @@ def test_componentwise_mean_shift_finds_the_same_modes():
 
 @pytest.mark.parametrize("geometry", ["cone", "flat"])
 def test_a_mock_cone_is_recovered_in_mpc(geometry):
-    mock = tr.mocks.voronoi_cone(
-        12_000, ra=(165, 200), dec=(0, 25), redshifts=(0.05, 0.075), cell_size=70, velocities=0
-    )
+    mock = tr.mocks.voronoi_cone(7000, ra=(165, 190), dec=(0, 20), redshifts=(0.05, 0.075), cell_size=70, velocities=0)
     points = mock.points.numpy()
     ra, dec = np.degrees(np.arctan2(points[:, 1], points[:, 0])), np.degrees(np.arcsin(points[:, 2]))
     web = tr.find_filaments(

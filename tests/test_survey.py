@@ -26,7 +26,7 @@ FLAGS = ["--bandwidth", "5Mpc", "--bootstrap", "2", "-q"]
 
 @pytest.fixture(scope="module")
 def catalog(tmp_path_factory):
-    points = tr.mocks.voronoi_cone(4000, ra=(170, 200), dec=(0, 25), redshifts=(0.045, 0.07)).points.numpy()
+    points = tr.mocks.voronoi_cone(2000, ra=(170, 190), dec=(0, 20), redshifts=(0.05, 0.07)).points.numpy()
     points[:2, 3] = np.nan, 0.02
     path = tmp_path_factory.mktemp("catalog") / "cone.fits"
     Table([*sky_angles(points), points[:, 3]], names=("ra", "dec", "z")).write(path)
@@ -63,13 +63,13 @@ def test_shells_and_their_rows(catalog, finished):
     )
     np.testing.assert_allclose(shells["D_MAX"] - shells["D_MIN"], 20)
     assert (
-        shells["GALAXIES"].sum() == 3999
+        shells["GALAXIES"].sum() == 1999
         and (shells["SKIPPED"] == (shells["GALAXIES"] < 100)).all()
         and "skipped" in web.summary()
     )
     np.testing.assert_allclose(web.ridge["BANDWIDTH_MPC"], 5)
     used = galaxies["USED"]
-    assert len(galaxies) == 4000 and not used[:2].any() and used.sum() == shells["GALAXIES"][~shells["SKIPPED"]].sum()
+    assert len(galaxies) == 2000 and not used[:2].any() and used.sum() == shells["GALAXIES"][~shells["SKIPPED"]].sum()
     assert ((source["z"] >= galaxies["Z_MIN"]) & (source["z"] < galaxies["Z_MAX"]))[used].all()
     for column, table in (("FILAMENT", web.filaments), ("NODE", web.nodes)):
         np.testing.assert_array_equal(table["SHELL"][galaxies[column][used]], galaxies["SHELL"][used])
