@@ -59,9 +59,6 @@ class Space:
     def tensor(self, values: Sequence[Any] | np.ndarray) -> Tensor:
         return upload(values, self.device, self.dtype)
 
-    def single(self, values: Sequence[Any] | np.ndarray) -> Tensor:
-        return upload(values, self.device, torch.float32)
-
     def column(self, values: Sequence[float]) -> Tensor:
         return self.tensor(values)[:, None]
 
