@@ -2,13 +2,16 @@
 
 import argparse
 import time
+import timeit
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from real_data import data_path, sky_points
+from scipy.spatial import Delaunay
 from scipy.stats import spearmanr
 from scoring import (
     BOX,
@@ -168,6 +171,9 @@ def cost() -> Iterator[Row]:
         scaled = "box" in options and tr.find_filaments(1000 * points, recipe="auto", box=1000 * BOX)
         lengths = f"{significant_length(web):,.2f}", f"{significant_length(scaled):,.0f}" if scaled else ""
         yield name, f"{ours:.1f} s", f"{theirs:.1f} s", f"{ours / theirs:.1f}", *lengths
+    # DisPerSE's time on TNG100 is known as a multiple of this one.
+    seconds = np.median(timeit.repeat(partial(Delaunay, Tng().points), number=1, repeat=3))
+    yield "`scipy.spatial.Delaunay` on TNG100", f"{seconds:.1f} s", "", "", "", ""
 
 
 def picture(path: Path) -> None:

@@ -28,6 +28,7 @@ PAIRS = [" ".join(first + second) for first, second in zip(HMS, DMS, strict=True
 QUICK = {"geometry": "sphere", "graph": False, "nodes": False}
 
 
+@pytest.mark.slow
 def test_the_sample_formats(shared, tmp_path, monkeypatch):
     folder = shared / "formats"
     monkeypatch.chdir(folder)

@@ -79,6 +79,7 @@ def test_a_web_of_haloes_is_found_within_the_stated_rate(web):
     assert web.nearest(plane().points)["DISTANCE"].value == pytest.approx(web.galaxies["DISTANCE"].value, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_the_header_repeats_the_run_and_the_file_holds_all_of_it(web, tmp_path):
     web.write(path := tmp_path / "web.fits")
     assert fits.getval(path, "TRFORMAT") == 2
@@ -90,6 +91,7 @@ def test_the_header_repeats_the_run_and_the_file_holds_all_of_it(web, tmp_path):
         tr.read_web(tmp_path / "short.fits")
 
 
+@pytest.mark.slow
 def test_a_stricter_cut_keeps_less_and_another_seed_about_as_much(web):
     stricter, reseeded = (
         tr.find_filaments(plane().points, box=100, recipe="auto", **options)
@@ -100,6 +102,7 @@ def test_a_stricter_cut_keeps_less_and_another_seed_about_as_much(web):
     assert reseeded.filaments["FALSE_RATE"].min() != web.filaments["FALSE_RATE"].min()
 
 
+@pytest.mark.slow
 def test_the_unit_of_length_changes_nothing_else(web):
     scaled = tr.find_filaments(1000 * plane().points, box=100_000, recipe="auto")
     assert scaled.bandwidth == pytest.approx(1000 * web.bandwidth, rel=1e-12)
@@ -108,6 +111,7 @@ def test_the_unit_of_length_changes_nothing_else(web):
     np.testing.assert_allclose(scaled.filaments["FALSE_RATE"], web.filaments["FALSE_RATE"], rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_round_clumps_give_an_empty_web_where_the_published_recipe_warns(seed):
     points = plane(seed, background=1, clusters=0).points
@@ -119,6 +123,7 @@ def test_round_clumps_give_an_empty_web_where_the_published_recipe_warns(seed):
     assert significant_length(published) > 100 and "--recipe auto" in published.summary()
 
 
+@pytest.mark.slow
 def test_unclumped_points_get_no_warning_and_no_web():
     assert "--recipe" not in tr.find_filaments(flat(3000, 100, 100)).summary()
     assert significant_length(tr.find_filaments(flat(3000, 100, 100), recipe="auto")) == 0
@@ -129,6 +134,7 @@ def test_the_smallest_samples_run(count):
     assert significant_length(tr.find_filaments(flat(count, 10, 10), recipe="auto", bootstrap=2)) == 0
 
 
+@pytest.mark.slow
 def test_an_isolated_cluster_grows_no_filament():
     mock = plane()
     centre = mock.cells[tr.metrics.distance_to_ridge(mock.cells, mock.truth, mock.geometry).argmax()].numpy()
@@ -137,6 +143,7 @@ def test_an_isolated_cluster_grows_no_filament():
     assert significant_length(web) > 200 and web.nearest(centre)["DISTANCE"][0] > 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("window", ["mask", "randoms", "weights"])
 def test_uneven_depth_and_holes_make_no_filaments(window):
     """Stripes of the sky are missing or shallow. The published recipe takes those between them for filaments."""

@@ -3,6 +3,7 @@ import re
 import subprocess
 import sys
 import zipfile
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -10,10 +11,8 @@ import pytest
 from astropy.table import Table
 
 import torchridge as tr
-from torchridge._api import selftest
 from torchridge._cli.main import main
 from torchridge._geometry.sky import sky_angles
-from torchridge._options import GROUPS, flag, names
 
 ROOT = Path(__file__).parents[1]
 
@@ -64,12 +63,12 @@ def test_demo(capsys):
     assert "truth" in capsys.readouterr().out and sorted(os.listdir("torchridge-demo")) == ["web.fits", "web.png"]
 
 
-def test_selftest(capsys, device, monkeypatch):
-    if device.type == "cpu":  # The other tests cover it at full size.
-        monkeypatch.setattr(selftest, "_GALAXIES", 600)
-        monkeypatch.setattr(selftest, "_CASES", {name: selftest._CASES[name] for name in ("plane", "light cone")})
+@pytest.mark.slow
+def test_selftest(capsys, device):
     assert main(["selftest", "--device", str(device)]) == 0
-    assert "light cone" in capsys.readouterr().out
+    checked = Counter(line[:13].strip() for line in capsys.readouterr().out.splitlines() if line.endswith(" ok"))
+    geometries = ("plane", "space", "periodic box", "sphere", "wide kernel", "3-sphere", "light cone", "torus")
+    assert {checked[name] for name in geometries} == {1 if device.type == "mps" else 2}
 
 
 ROWS = "".join(f"{100 + row},{row},1\n" for row in range(20))
@@ -117,6 +116,7 @@ def test_misspelt_keywords_are_refused():
         tr.find_filaments("a.csv", bootstraps=3)
 
 
+@pytest.mark.slow
 def test_the_wheel_works_outside_the_checkout(folder):
     import shutil
 
@@ -132,17 +132,9 @@ def test_the_wheel_works_outside_the_checkout(folder):
     zipfile.ZipFile(next(folder.glob("*.whl"))).extractall("site")
     code = "import torchridge; assert 'site' in torchridge.__path__[0]; import torchridge.__main__ as m; m.run()"
     subprocess.run(
-        [sys.executable, "-c", code, "find", "a.csv", "-q"], check=True, env=os.environ | {"PYTHONPATH": "site"}
+        [sys.executable, "-c", code, "find", "a.csv", "-q", "--plot", "web.html"],
+        check=True,
+        env=os.environ | {"PYTHONPATH": "site"},
     )
     assert Path("site/torchridge/py.typed").exists() and len(tr.read_web("web.fits").ridge) > 0
-
-
-def test_the_tutorial_runs(capsys):
-    blocks, scope = (re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "tutorial.md").read_text(), re.DOTALL), {})
-    exec("\n".join(blocks), scope)
-    assert scope["profile"]["MEAN"][0] > scope["profile"]["MEAN"][-1] + 5 * scope["profile"]["ERROR"][-1]
-
-
-def test_the_manual_lists_every_option():
-    manual = (ROOT / "docs" / "options.md").read_text()
-    assert [name for name in names(*GROUPS) if f"`{flag(name)}`" not in manual] == []
+    assert "Plotly.react" in Path("web.html").read_text()

@@ -52,19 +52,21 @@ def as_accelerator(monkeypatch):
             monkeypatch.setattr(module, "is_host", lambda device: False)
 
 
-@pytest.mark.parametrize("name", ["four", "box", "sphere", "three-sphere", "cylinder"])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CASES)
 def test_the_tuned_path_runs_on_a_second_device(name, lazy):
     case = CASES[name]
-    points, start = case.sample(200), case.sample(200 if name == "sphere" else 6, seed=1)
+    points, start = case.sample(200), case.sample(200 if name == "sphere" else 12, seed=1)
     kde = case.kde(points.to(lazy), weights=torch.linspace(1, 2, 200).to(lazy))
     expected = case.kde(points, weights=torch.linspace(1, 2, 200))
-    ridges = tr.find_ridges(kde, start.to(lazy), max_iter=2)
+    ridges = tr.find_ridges(kde, start.to(lazy), max_iter=6)
     assert {part.device.type for part in vars(ridges).values()} == {"lazy"}
-    assert case.gap(ridges.points, tr.find_ridges(expected, start, max_iter=2).points).max() < 0.01
+    assert case.gap(ridges.points, tr.find_ridges(expected, start, max_iter=6).points).max() < 0.01
     torch.testing.assert_close(kde.density(start).cpu(), expected.density(start), rtol=1e-4, atol=0)
 
 
-@pytest.mark.parametrize("name", ["plane", "narrow cone"])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["plane", "box", "narrow sphere", "narrow cone"])
 def test_the_raster_runs_on_a_second_device(name, lazy, always_raster):
     case = WITH_RASTERS[name]
     points = case.sample(5000, noise=0.03)
@@ -76,6 +78,7 @@ def test_the_raster_runs_on_a_second_device(name, lazy, always_raster):
     assert found.device.type == "lazy" and case.gap(found, expected).max() < 0.01
 
 
+@pytest.mark.slow
 def test_the_bootstrap_runs_on_a_second_device(lazy):
     points = tr.mocks.circle(200).points
     options = {
@@ -92,6 +95,7 @@ def test_the_bootstrap_runs_on_a_second_device(lazy):
     np.testing.assert_allclose(ours["UNCERTAINTY"], expected["UNCERTAINTY"], atol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["box", "sphere"])
 def test_lists_and_their_gradients_run_on_a_second_device(name, lazy):
     case, results = CASES[name], []
@@ -105,6 +109,7 @@ def test_lists_and_their_gradients_run_on_a_second_device(name, lazy):
         torch.testing.assert_close(own.cpu(), other, atol=1e-3, rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["box", "sky"])
 def test_the_whole_recipe_takes_a_devices_branches_to_the_same_web(name, request):
     mock = tr.mocks.voronoi_box(2000) if name == "box" else tr.mocks.voronoi_sky(3000)
@@ -171,6 +176,7 @@ class Counting(TorchFunctionMode):
         return sum(count for name, count in self.calls.items() if name in self.WAITS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "backend"),
     [("sphere", "tiles"), ("box", "tiles"), ("cone", "lists"), ("space", "lists"), ("narrow sphere", "raster")],
@@ -192,6 +198,7 @@ def test_a_device_waits_only_every_fourth_step_and_stops_soon(name, backend, as_
     assert tr.find_ridges(kde, start).converged.double().mean() > 0.99 and steps
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["tiles", "lists"])
 @pytest.mark.parametrize("name", ["sphere", "box", "space"])
 def test_long_rounds_give_the_same_ridges(name, backend, as_accelerator):
@@ -262,15 +269,19 @@ def test_eigh_is_called_in_chunks(monkeypatch):
     assert sum(sizes) == 40_000 and max(sizes) <= 2048 and (values == 1).all()
 
 
-@pytest.mark.parametrize("name", ["plane", "sphere", "cone", "narrow sphere"])
-@pytest.mark.parametrize("count", [400, 600], ids=["tiles", "raster"])
-def test_a_device_without_float64(name, count, always_raster, monkeypatch):
+@pytest.mark.parametrize(
+    ("name", "backend"),
+    [(name, "tiles") for name in ("plane", "sphere", "cone", "narrow sphere")]
+    + [(name, "raster") for name in ("plane", "narrow sphere", "narrow cone")],
+)
+def test_a_device_without_float64(name, backend, monkeypatch):
     case = WITH_RASTERS[name]
-    points, start = case.sample(count), case.sample(300, seed=1)
+    points, start = case.sample(600 if backend == "raster" else 400), case.sample(300, seed=1)
     expected = tr.find_ridges(case.kde(points, dtype=torch.float64), start)
     for module in (devices, tr._estimation.kde):
         monkeypatch.setattr(module, "working_dtype", lambda device: torch.float32)
-    kde = case.kde(points)
+    kde = case.kde(points, backend=backend)
+    assert isinstance(kde._density.sums(), RasterSums) == (backend == "raster")
     assert isinstance(kde._density.space, space.Space) and kde._density.space.dtype == torch.float32
     ridges = tr.find_ridges(kde, start)
     assert ridges.points.dtype == torch.float32
@@ -306,6 +317,7 @@ def test_float64_never_reaches_a_device_without_it(data, place, lazy, monkeypatc
         torch.testing.assert_close(ours.detach().cpu().double(), other.double(), rtol=1e-3, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["open", "box", "sky"])
 def test_maps_and_their_gradients_run_on_a_second_device(name, lazy):
     values, results = torch.rand((48,) if name == "sky" else (9, 10), generator=torch.Generator().manual_seed(0)), []

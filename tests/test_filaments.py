@@ -78,6 +78,7 @@ def test_a_filament_across_a_periodic_boundary_is_one(dim):
     assert line["LENGTH"] == pytest.approx(24, rel=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dim", "background", "width"), [(2, 0, 0.5), (2, 0, 2), (2, 3000, 1), (2, 3000, 2), (3, 0, 2), (3, 3000, 0.5)]
 )
@@ -86,9 +87,10 @@ def test_widths(dim, background, width):
     points = np.c_[rng.uniform(0, 30, 8000), rng.normal(12, width, (8000, dim - 1))]
     web = tr.find_filaments(np.r_[points, side * rng.random((background, dim))], box=side, bandwidth=1, denoise="none")
     strong = significant(web)
-    assert np.average(strong["WIDTH"], weights=strong["LENGTH"]) == pytest.approx(width, rel=0.15)
+    assert np.average(strong["WIDTH"], weights=strong["LENGTH"]) == pytest.approx(width, rel=0.04)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [1000, 10_000, 100_000])
 @pytest.mark.parametrize("kind", ["sphere", "box", "weighted"])
 def test_unclustered_points_have_few_significant_filaments(kind, count):
@@ -151,6 +153,7 @@ def test_a_stacked_profile(web):
         web.profile(distance[1:])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dim", "count", "cells", "bandwidth"), [(2, 20_000, 60, 1.0), (3, 40_000, 30, 2.5)])
 def test_cells_of_a_box_are_found_as_one_void_each(dim, count, cells, bandwidth):
     mock = tr.mocks.voronoi_box(count, dim, cells=cells, width=0.4 * bandwidth, seed=3)
@@ -187,12 +190,14 @@ def test_cells_on_the_sky_are_found_as_one_void_each(mock, web):
     assert np.mean(found[(np.sqrt(area / np.pi) > 3 * web.bandwidth) & ~near_edge] == 1) >= 0.8
 
 
+@pytest.mark.slow
 def test_the_mesh_hardly_matters(sdss):
     coarse, fine = (tr.find_filaments(sdss.path, mesh_spacing=spacing) for spacing in (0.7, 0.35))
     assert coarse.filaments["LENGTH"].sum() == pytest.approx(fine.filaments["LENGTH"].sum(), rel=0.05)
     assert significant(coarse)["LENGTH"].sum() == pytest.approx(significant(fine)["LENGTH"].sum(), rel=0.05)
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(
     seed=st.integers(0, 10**6),

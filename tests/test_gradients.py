@@ -151,6 +151,7 @@ class TestWebFeatures:
             assert gradient.isfinite().all() and gradient.abs().max() > 0
 
 
+@pytest.mark.slow
 def test_the_example_recovers_its_parameter():
     example = runpy.run_path(str(Path(__file__).parents[1] / "scripts" / "fit_by_gradient.py"))
     assert example["main"](steps=25) == pytest.approx(example["TRUE_WIDTH"], rel=0.08)

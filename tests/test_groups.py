@@ -151,6 +151,7 @@ def test_cross_validation_scores_are_those_of_leaving_each_out():
         assert score == pytest.approx(best, abs=3e-3)
 
 
+@pytest.mark.slow
 def test_the_bandwidth_follows_the_web_and_not_its_haloes(tmp_path):
     widths = []
     for width in (0.7, 3.0):
@@ -170,6 +171,7 @@ def test_without_a_web_no_bandwidth_is_preferred():
         tr.find_filaments(flat(100, 9, 9), bandwidth=2, **QUICK).plot_bandwidth()
 
 
+@pytest.mark.slow
 def test_copies_of_a_galaxy_do_not_shrink_the_uncertainty_when_groups_are_resampled():
     points = tr.mocks.voronoi_box(800, dim=2, cells=6, width=1.5, background=0.1).points.numpy()
     options = {"box": 100, "bandwidth": 3, "bootstrap": 16, "graph": False, "nodes": False, "mesh_spacing": 0.4}

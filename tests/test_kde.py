@@ -103,6 +103,7 @@ def test_tiles_agree_with_the_dense_sums(case, dtype, tolerance, device):
     assert ((kde.hessian(x, log=True).cpu() - reference.hessian(x, log=True)) * outer).abs().max() < 3 * tolerance
 
 
+@pytest.mark.slow
 @given(
     seed=st.integers(0, 10**6),
     count=st.integers(1, 700),

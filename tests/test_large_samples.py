@@ -7,8 +7,10 @@ from truth import CASES, Case, errors, share_within
 
 import torchridge as tr
 from torchridge._sums import backends
-from torchridge._sums.gridded import ORDINARY, GriddedSums
+from torchridge._sums.gridded import GriddedSums
 from torchridge._sums.zoned import ZonedSums
+
+LOG_BOUND, HESSIAN_BOUND = 1e-4, 1e-3  # As docs/internals.md states them.
 
 
 @pytest.fixture
@@ -26,6 +28,7 @@ def test_deep_trees_keep_the_members_of_a_batch_apart(sizes):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["plane", "box", "sphere", "cone", "torus"])
 def test_the_grid_keeps_its_error_bound(name, device):
     case = CASES[name]
@@ -43,7 +46,7 @@ def test_the_grid_keeps_its_error_bound(name, device):
     near, far = case.sample(200, seed=1, noise=0.15), case.sample(100, seed=2, noise=2.0)
     assert kde._density.sums().is_inside(kde._query(near, "x")[1]).double().mean() > 0.9
     log_error, hessian_error = errors(case, kde, reference, torch.cat([near, far]))
-    assert log_error < ORDINARY.log_tolerance and hessian_error < ORDINARY.hessian_tolerance
+    assert log_error < LOG_BOUND and hessian_error < HESSIAN_BOUND
     expected = tr.find_ridges(reference, near, tol=1e-6)
     assert share_within(case.gap(tr.find_ridges(kde, near).points, expected.points)[expected.converged], 0.01) >= 0.995
 
@@ -68,7 +71,7 @@ def test_a_clump_among_sparse_galaxies_and_a_far_outlier():
     kde = case.kde(points)
     assert isinstance(kde._density.sums(), ZonedSums)
     log_error, hessian_error = errors(case, kde, case.kde(points, dtype=torch.float64), x)
-    assert log_error < ORDINARY.log_tolerance and hessian_error < ORDINARY.hessian_tolerance
+    assert log_error < LOG_BOUND and hessian_error < HESSIAN_BOUND
 
 
 def test_replicates_have_grids_of_their_own(without_raster):
@@ -77,7 +80,7 @@ def test_replicates_have_grids_of_their_own(without_raster):
     weights = np.random.default_rng(0).poisson(1, (3, 20_000)) * np.exp(np.outer([-3, 0, 3], points[:, 0]))
     kde = case.kde(points, weights=weights)
     assert isinstance(kde._density.sums().inside, GriddedSums)
-    assert errors(case, kde, case.dense(points, weights=weights), x)[0] < ORDINARY.log_tolerance
+    assert errors(case, kde, case.dense(points, weights=weights), x)[0] < LOG_BOUND
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3])
@@ -89,6 +92,7 @@ def test_many_light_leaves_of_a_clump_are_not_cut_away(dim):
     assert log_error < 1e-5 and hessian_error < 3e-4
 
 
+@pytest.mark.slow
 def test_ridges_through_a_nearly_round_clump(without_raster):
     rng, case = np.random.default_rng(0), Case(tr.Euclidean(2), 1.0)
     points, start = (

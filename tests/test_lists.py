@@ -1,4 +1,4 @@
-"""The cell lists against the dense sums, at the error bounds that docs/method.md states."""
+"""The cell lists against the dense sums, at the error bounds that docs/internals.md states."""
 
 import pickle
 
@@ -90,6 +90,7 @@ def test_answers_do_not_depend_on_earlier_queries_or_on_pickling():
     assert torch.equal(pickle.loads(pickle.dumps(used)).hessian(x), fresh.hessian(x))
 
 
+@pytest.mark.slow
 def test_lists_that_outgrow_their_memory_are_dropped_and_made_again(monkeypatch):
     case, made, table = Case(tr.Euclidean(3, box=60), 1.0), [], lists.Table
     points = scattered(case, np.random.default_rng(0).uniform(0, 60, (1500, 3)), 8000, 0.8, 0)

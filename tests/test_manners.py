@@ -107,6 +107,7 @@ class Ridges(torch.utils.data.Dataset):
         return work(index)[0]
 
 
+@pytest.mark.slow
 def test_data_loader_workers():
     expected = [work(index)[0] for index in range(2)]
     loaded = list(torch.utils.data.DataLoader(Ridges(), batch_size=None, num_workers=2, timeout=120))
@@ -126,6 +127,7 @@ def test_objects_pickle():
     assert "shells 1 failed" in str(copies[5])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("code", "absent"),
     [
@@ -143,6 +145,7 @@ def test_heavy_libraries_load_only_when_needed(code, absent):
     assert "torchridge" in output.stdout.split() and not absent & set(output.stdout.split())
 
 
+@pytest.mark.slow
 def test_reading_inspecting_and_exporting_do_not_import_torch(tmp_path):
     fixtures, box = Path(__file__).parent / "fixtures" / "v1", tmp_path / "box.fits"
     mock = tr.mocks.voronoi_box(500, dim=2)

@@ -44,6 +44,7 @@ def write(kind, folder):
     return path
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["npy", "h5", "fits.gz", "fz", "fits"])
 def test_the_command_takes_a_map_with_no_option(kind, tmp_path, capsys):
     path = str(write(kind, tmp_path))
@@ -65,6 +66,7 @@ def test_a_cube_keeps_its_axes_and_its_box(tmp_path):
         np.testing.assert_allclose(tr.find_modes(tr.KDE(image, 2.5), [[4, 6, 8]]).modes, [[5, 7, 9]], atol=0.01)
 
 
+@pytest.mark.slow
 def test_healpix_tables_give_one_field_however_they_are_stored(tmp_path):
     values, nested = directions(16) @ [1, 2, 3], healpix.HEALPix(16).nested_to_ring(np.arange(3072))
     north, x = np.flatnonzero(directions(16)[:, 2] > 0), directions(16)[[5, 100, 300]]
@@ -85,6 +87,7 @@ def test_healpix_tables_give_one_field_however_they_are_stored(tmp_path):
     assert tr.find_filaments(wavy, mask=mask).ridge["DEC"].min() > -1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["plane", "cube", "image", "healpix"])
 def test_a_result_holds_its_map_and_draws_it(kind, tmp_path):
     image = {
@@ -114,6 +117,7 @@ def test_the_stored_result_of_a_map_opens():
     assert significant_length(web) == pytest.approx(157, rel=0.05) and len(web.plot().axes[0].images) == 1
 
 
+@pytest.mark.slow
 def test_the_lensing_map_runs_as_it_stands(shared, tmp_path):
     source, result = shared / "data" / "ramses_convergence.fits", tmp_path / "web.fits"
     assert main(["find", str(source), "-o", str(result), "--plot", str(tmp_path / "web.png")]) == 0

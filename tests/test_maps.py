@@ -41,6 +41,7 @@ def directions(nside, order="ring"):
     return np.column_stack(healpix.healpix_to_xyz(np.arange(12 * nside**2), nside, order=order))
 
 
+@pytest.mark.slow
 @given(st.integers(0, 10**6), st.sampled_from([2, 3]), st.booleans())
 def test_a_smoothed_grid_is_the_sum_over_its_pixels(seed, dim, is_periodic):
     rng = np.random.default_rng(seed)
@@ -98,6 +99,7 @@ def pixel_cases(name):
     return values, {"box": 8}, 1.2, np.array([[2, 4.5, 5], [7, 4, 4.5]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["plane", "cube", "sky"])
 @pytest.mark.parametrize("measure", ["density", "log_density", "hessian", "ridges", "modes"])
 def test_gradients_in_the_pixels_match_finite_differences(name, measure):
@@ -120,6 +122,7 @@ def test_gradients_in_the_pixels_match_finite_differences(name, measure):
     assert float(ours) == pytest.approx(float(((ahead - behind) * seed).sum() / 2e-4), rel=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["plane", "sky"])
 def test_a_batch_is_its_maps_one_by_one_and_follows_an_optimiser(name):
     values, settings, width, x = pixel_cases(name)
@@ -135,6 +138,7 @@ def test_a_batch_is_its_maps_one_by_one_and_follows_an_optimiser(name):
         torch.optim.SGD([stack], lr=3).step()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("scale", "offset"), [(1, 0), (1e-28, 0), (1e35, -5e35), (1, 1e6)])
 @pytest.mark.parametrize("noise", [None, 0.3])
 def test_a_noisy_ring_is_found_in_any_unit(scale, offset, noise):
@@ -162,6 +166,7 @@ def noisy(kind):
     }[kind]()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind",
     [
@@ -196,6 +201,7 @@ def test_a_given_noise_sets_the_significance_by_the_closed_form():
         assert web.filaments["WIDTH"][0] == pytest.approx(2, rel=0.05) and web.filaments["CLOSED"][0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kinds", [("RA---TAN", "DEC--TAN"), ("GLON-ZEA", "GLAT-ZEA"), ("DEC--SIN", "RA---SIN")])
 def test_an_image_gives_true_positions_on_the_sky(kinds, tmp_path):
     wcs = sky_wcs(kinds, (62, 359) if kinds[0].startswith("DEC") else (359, 62))
@@ -208,6 +214,7 @@ def test_an_image_gives_true_positions_on_the_sky(kinds, tmp_path):
     assert np.abs(radii - 3).max() < 0.02 and significant_length(web) == pytest.approx(6 * np.pi, rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("turn", [0, 0.4])
 def test_a_linear_wcs_gives_true_positions(turn, tmp_path):
     wcs = sky_wcs(("X", "Y"), (100, -20), turn)
@@ -231,6 +238,7 @@ def share_found(points_web, map_web):
     return float(found)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("order", "frame"), [("ring", "icrs"), ("nested", "galactic")])
 def test_a_binned_mock_sky_gives_the_web_of_its_points(order, frame):
     points = tr.mocks.voronoi_sky(6000).points.numpy()
@@ -256,6 +264,7 @@ def test_the_binned_tng_box_gives_the_web_of_its_points(shared):
     assert share_found(*(tr.find_filaments(each, box=75, bandwidth=2.4) for each in (catalog, tr.Map(cube)))) > 0.9
 
 
+@pytest.mark.slow
 def test_a_batch_gives_a_web_for_each_and_walls_are_found():
     stack = torch.tensor(np.stack([ring(), ring().T]))
     for web, centre in zip(tr.find_filaments(tr.Map(stack, batch=True), noise=0.1), ([40, 50], [50, 40]), strict=True):

@@ -66,6 +66,7 @@ def test_an_estimate_keeps_plain_tensors_as_they_were():
     torch.testing.assert_close((kde.density(x), torch.autograd.grad(kde.density(x).sum(), x)[0]), before)
 
 
+@pytest.mark.slow
 def test_a_compiled_model_may_hold_the_layer():
     model = torch.nn.Sequential(tr.nn.WebFeatures(0.2, tr.Euclidean(2), learn_bandwidth=True), torch.nn.Tanh())
     points, results = CASES["plane"].sample(80).float().requires_grad_(), []
@@ -175,6 +176,7 @@ def test_local_workers_get_their_threads_and_leave_the_environment_alone(monkeyp
     assert first == "3" and dict(os.environ) == before
 
 
+@pytest.mark.slow
 def test_a_survey_says_that_it_has_no_workers_and_sends_its_randoms_once(tmp_path, monkeypatch):
     from distributed import Client, LocalCluster
 

@@ -1,4 +1,4 @@
-"""The raster against the exact sums, at the error bounds that docs/method.md states."""
+"""The raster against the exact sums, at the error bounds that docs/internals.md states."""
 
 import pickle
 
@@ -25,6 +25,7 @@ def share_served(kde, x):
     return sum(int(block.evaluate(points.y[:, block.rows]).trusted.sum()) for block in blocks) / len(points.batch)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FIELDS)
 def test_it_keeps_its_error_bound(name, device, always_raster):
     case, centres = FIELDS[name]
@@ -40,6 +41,7 @@ def test_it_keeps_its_error_bound(name, device, always_raster):
     assert share_within(case.gap(found.points, expected.points)[expected.converged], 0.01) >= 0.995
 
 
+@pytest.mark.slow
 @given(st.integers(0, 99), st.integers(2, 3), st.floats(0.01, 12), st.floats(0, 12), st.integers(1, 30))
 def test_any_clusters_and_weights_keep_the_bound(always_raster, seed, dim, spread, weight_range, clusters):
     rng, case = np.random.default_rng(seed), Case(tr.Euclidean(dim), 1.0)
@@ -71,6 +73,7 @@ def test_outliers_do_not_stretch_it_and_still_count():
     assert log_error < LOG_BOUND and hessian_error < HESSIAN_BOUND
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["periodic plane", "cone"])
 def test_members_of_a_batch_stay_apart(name, always_raster):
     case, centres = FIELDS[name]
@@ -80,6 +83,7 @@ def test_members_of_a_batch_stay_apart(name, always_raster):
     assert errors(case, case.kde(catalogues), case.dense(catalogues), x)[0] < LOG_BOUND
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["plane", "across RA 0", "cone"])
 def test_a_clump_in_every_other_row_gets_a_raster_in_float64(name):
     case, centres = FIELDS[name]
@@ -125,6 +129,7 @@ def test_a_used_density_can_be_pickled_and_differentiated(always_raster):
     assert torch.equal(tr.find_ridges(pickle.loads(pickle.dumps(kde)), x).points, first)
 
 
+@pytest.mark.slow
 def test_ridges_against_randoms_match_float64(always_raster):
     mock = tr.mocks.voronoi_sky(1500, ra=(100, 130), dec=(0, 25))
     randoms = patch(4000, (100, 130), (0, 25))

@@ -42,6 +42,7 @@ class TestPublishedSlice:
         assert len(modes.modes) == 106
         assert share_within(case.gap(modes.modes[modes.labels], sdss.modes), 0.05) >= 0.99
 
+    @pytest.mark.slow
     def test_uncertainty(self, sdss):
         ridge = tr.find_filaments(sdss.path, start=sdss.start, bootstrap=50, **BARE).ridge
         found, published = np.radians(ridge["UNCERTAINTY"].value), sdss.uncertainty[ridge["START"]]
@@ -62,6 +63,7 @@ def test_the_real_cone_converges(shared, metric):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shift", [(50, 50, 50), (13.7, -71.2, 1234.5)])
 def test_shifting_a_periodic_box_shifts_its_ridges(shared, shift):
     points = tr.read_catalog(shared / "data" / "periodic_box.txt").positions
@@ -88,6 +90,25 @@ def test_the_polar_cross_anywhere(shared, place):
     assert arms["LENGTH"].sum() == pytest.approx(100, rel=0.15)
 
 
+@pytest.mark.parametrize("place", [(0, 90), (200, -45)])
+def test_a_mock_cross_has_one_knot_and_a_circle_none(place):
+    cross, circle = tr.mocks.cross(centre=place, seed=1), tr.mocks.circle(centre=place, seed=1)
+    web, ring = (tr.find_filaments(mock.points, geometry="sphere", bandwidth=0.07) for mock in (cross, circle))
+    knots = web.points("nodes")[web.nodes["KNOT"].tolist()]
+    assert len(knots) == 1 and SPHERE.distance(knots, cross.nodes) < 0.07
+    assert len(ring.ridge) > 100 and not ring.nodes["KNOT"].any()
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_three_arms_meet_in_one_knot_across_a_periodic_corner(dim):
+    rng, angle = np.random.default_rng(0), np.radians([10, 130, 250])
+    arms = np.column_stack([np.cos(angle), np.sin(angle), [0.2, 0.2, -0.3]])[rng.integers(3, size=3000), :dim]
+    points = rng.uniform(0, 10, (3000, 1)) * arms + rng.normal(0, 0.3, arms.shape)
+    web = tr.find_filaments(points % 40, box=40, bandwidth=1, denoise="none")
+    knots = web.points("nodes")[web.nodes["KNOT"].tolist()]
+    assert len(knots) == 1 and web.geometry.distance(knots, np.zeros(dim)) < 1
+
+
 @pytest.mark.parametrize("rule", ["quantile", "std", "std-capped", "none"])
 def test_denoising_rules(rule):
     mock = tr.mocks.voronoi_box(3000, dim=2, cells=6, background=0.6)
@@ -106,6 +127,7 @@ def test_denoising_rules(rule):
     assert np.count_nonzero(kept != (density >= cut).numpy()) <= 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["plane", "box", "sphere", "three-sphere", "cone", "torus"])
 @pytest.mark.parametrize("kind", ["nonparametric", "smoothed"])
 def test_replicates_depend_on_the_seed_and_not_on_the_batch(name, kind):
@@ -162,6 +184,7 @@ def test_componentwise_mean_shift_finds_the_same_modes():
     assert case.gap(together.modes, in_turn.modes).max() < 1e-4 and (together.labels >= 0).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("geometry", ["cone", "flat"])
 def test_a_mock_cone_is_recovered_in_mpc(geometry):
     mock = tr.mocks.voronoi_cone(7000, ra=(165, 190), dec=(0, 20), redshifts=(0.05, 0.075), cell_size=70, velocities=0)
@@ -198,6 +221,7 @@ def test_the_mesh_has_equal_areas_and_stays_near_the_data(ra, dec, bandwidth):
 
 
 class TestFootprints:
+    @pytest.mark.slow
     def test_randoms_remove_the_false_ridge_of_a_strip(self):
         strip, options = {"ra": (100, 180), "dec": (-1.5, 1.5)}, {"geometry": "sphere", "bandwidth": "1deg"}
         points = patch(8000, **strip)

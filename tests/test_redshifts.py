@@ -46,6 +46,7 @@ def box():
     return {"points": mock.points, "box": 50, "groups": mock.haloes.numpy()}
 
 
+@pytest.mark.slow
 def test_a_mock_survey_has_the_boxs_density_and_virial_velocities(box):
     still, moving = (tr.mocks.survey_of_box(**box, redshifts=(0.0, 0.04), velocities=scale) for scale in (0, 1))
     volume = Planck18.comoving_volume(0.04).value * Planck18.h**3
@@ -60,6 +61,7 @@ def test_a_mock_survey_has_the_boxs_density_and_virial_velocities(box):
     assert speed.std() == pytest.approx(np.sqrt(4.301e-9 * mass / radius / 2), rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_mock_survey_has_its_flux_limit_mask_and_errors(box):
     options = {"redshifts": (0.02, 0.04), "velocities": 0, "mask": np.arange(192) < 40, "redshift_errors": (1e-4, 1e-3)}
     every, bright = (tr.mocks.survey_of_box(**box, **options, magnitude_limit=limit) for limit in (None, 16))
@@ -102,6 +104,7 @@ def test_a_clusters_outskirts_leave_no_sheath_and_the_field_beyond_stays():
     assert np.abs(norm(moved[400:412]) - 200).max() < 1.5 and (moved[412:424] == placed[412:424]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("geometry", ["flat", "cone"])
 def test_galaxies_keep_both_positions_and_the_wedge_shows_both(box, geometry):
     survey = tr.mocks.survey_of_box(**box, redshifts=(0.01, 0.03), ra=(0, 40), dec=(0, 30))
@@ -136,6 +139,7 @@ def test_growth_is_fitted_and_a_volume_limited_sample_has_none():
     assert fit_growth(radii, 3 + 0.2 * np.sin(radii / 30), False).geometry == tr.Euclidean(3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("geometry", ["flat", "cone"])
 def test_a_filament_runs_unbroken_while_the_bandwidth_grows(geometry):
     rng = np.random.default_rng(0)
@@ -160,6 +164,7 @@ def test_a_filament_runs_unbroken_while_the_bandwidth_grows(geometry):
     np.testing.assert_allclose(np.diff(curve["ARC"]), norm(np.diff(offset, axis=0)), rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("geometry", ["flat", "cone"])
 @pytest.mark.parametrize("source", ["estimate", "density", "counts", "randoms"])
 def test_under_a_selection_function_no_distance_is_favoured(geometry, source, tmp_path):
@@ -213,6 +218,7 @@ def test_auto_takes_a_deep_and_precise_sample_in_three_dimensions(box):
         run(errors=0.01, redshift_error="REDSHIFT_ERROR", geometry="cone")
 
 
+@pytest.mark.slow
 def test_a_run_on_a_cone_repeats_from_its_file_despite_a_far_stray(tmp_path):
     table = seen(np.concatenate([falling(1500), 6000 * patch(1, **FIELD)]))
     tr.find_filaments(table, recipe="auto", bootstrap=2).write(tmp_path / "web.fits")
@@ -252,6 +258,7 @@ def test_voids_on_the_cone_are_those_of_comoving_space():
     assert np.median(cone["RADIUS"][apart.argmin(1)] / space["RADIUS"][:15]) == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_shell_weighs_each_galaxy_by_its_chance_of_lying_there(tmp_path):
     rng, edges = np.random.default_rng(0), [0.04, 0.05, 0.06, 0.07]
     table = seen(patch(1500, **FIELD) * rng.uniform(180, 300, (1500, 1)), sigma=10 ** rng.uniform(-3.5, -2, 1500))

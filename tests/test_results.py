@@ -46,6 +46,7 @@ def test_the_header_repeats_the_run(web, box):
     assert box.options["box"] == [100]
 
 
+@pytest.mark.slow
 @given(st.text(max_size=300) | st.text("'\"& /\\=", max_size=300))
 def test_any_text_survives_the_header(web, tmp_path_factory, text):
     path = tmp_path_factory.mktemp("header") / "web.fits"
@@ -109,6 +110,7 @@ def test_sky_maps_hold_their_footprint_whole(ra, dec, tmp_path):
     assert (tmp_path / "map.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_titles_stay_text_and_bands_are_drawn(web, box, tmp_path):
     title = r"$\broken{ <b> 100% $"
     figure = web.plot(tmp_path / "a.svg", title=title)

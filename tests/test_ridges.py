@@ -28,6 +28,7 @@ def test_results_meet_the_definition_of_a_ridge(case, metric, log):
     assert (values[:, 1] < 0).all() and (values.diff(dim=1) <= 0).all()
 
 
+@pytest.mark.slow
 @every_case
 def test_the_tuned_path_follows_the_dense_one(case, device):
     points, start = case.sample(400), case.sample(400, seed=1, noise=0.15)
@@ -127,6 +128,7 @@ def test_a_tolerance_beyond_float32_is_reported():
 
 
 class TestPublishedSlice:
+    @pytest.mark.slow
     @pytest.mark.parametrize(
         ("dtype", "tol", "limit", "share"), [(torch.float64, 1e-9, 1e-5, 0.999), (torch.float32, None, 0.01, 0.995)]
     )

@@ -30,6 +30,7 @@ def twin(function):
     return getattr(module, function.__name__)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "weights"),
     [(CASES[name], weights) for name in ("plane", "space", "sphere", "three-sphere") for weights in (None, WEIGHTS)]
@@ -103,6 +104,7 @@ def calls():
                 yield pytest.param(function, case, options, id=f"{function.__name__}-{label}-{''.join(extra)}")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:some points have not converged")
 @pytest.mark.parametrize(("function", "case", "options"), list(calls()))
 def test_drop_ins_return_the_same_arrays(function, case, options):

@@ -63,6 +63,7 @@ def test_lengths_and_counts_are_those_of_a_known_web():
     assert named(layer, layer(points, weights))["distance_0"] > 0.85
 
 
+@pytest.mark.slow
 def test_a_batch_is_its_catalogues_one_by_one():
     catalogues = [tr.mocks.voronoi_box(count, box=50, dim=2, seed=count).points for count in (300, 1, 500)]
     layer = pickle.loads(pickle.dumps(tr.nn.WebStatistics([2, 3], tr.Euclidean(2, 50), dtype=torch.float64)))
@@ -111,6 +112,7 @@ def test_the_graph_holds_every_filament_between_its_ends(significant):
     assert mock.geometry.distance(data["pos"][data["edge_index"][0, : len(rows)]], starts).max() < 0.3 * web.bandwidth
 
 
+@pytest.mark.slow
 def test_a_ring_is_a_loop_and_an_empty_web_has_no_edges():
     for nodes in (True, False):
         assert (

@@ -80,11 +80,13 @@ def test_shells_and_their_rows(catalog, finished):
     assert "Shell" in web.plot().axes[0].get_title()
 
 
+@pytest.mark.slow
 def test_shells_by_redshift(catalog, tmp_path):
     web = tr.run_survey(catalog, tmp_path, shell_dz=0.01, z_range=(0.05, 0.065), graph=False)
     assert web.shells["Z_MIN"].tolist() == [0.05, 0.06] and web.shells["Z_MAX"][-1] == 0.065
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_catalogue(catalog, finished, tmp_path):
     process = subprocess.Popen(
         [sys.executable, "-m", "torchridge", "survey", catalog, "-o", tmp_path, *FLAGS], stderr=subprocess.DEVNULL
@@ -104,6 +106,7 @@ def test_a_killed_run_resumes_to_the_same_catalogue(catalog, finished, tmp_path)
     )
 
 
+@pytest.mark.slow
 def test_other_data_or_options_are_refused(catalog, finished, tmp_path):
     folder = shutil.copytree(finished, tmp_path / "copy")
     with pytest.raises(tr.InputError, match="--bootstrap was 2, and is 3"):
@@ -116,6 +119,7 @@ def test_other_data_or_options_are_refused(catalog, finished, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_one_failed_shell_loses_no_other(catalog, finished, tmp_path, monkeypatch, capsys):
     single, calls = pipeline.run_single, []
 
@@ -133,6 +137,7 @@ def test_one_failed_shell_loses_no_other(catalog, finished, tmp_path, monkeypatc
     assert len(calls) == len(saved(finished)) + 2
 
 
+@pytest.mark.slow
 def test_a_full_disk_leaves_finished_shells_whole(catalog, tmp_path, monkeypatch, capsys):
     def sync(descriptor):
         if len(saved(tmp_path)) == 2:
@@ -148,11 +153,13 @@ def test_a_full_disk_leaves_finished_shells_whole(catalog, tmp_path, monkeypatch
     assert "cannot write" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_local_workers(catalog, finished, tmp_path):
     assert main(["survey", catalog, "-o", str(tmp_path), "--workers", "2", *FLAGS]) == 0
     assert_same_web(tr.read_web(tmp_path), tr.read_web(finished))
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker(catalog, finished, tmp_path):
     from distributed import Client, LocalCluster
 

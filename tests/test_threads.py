@@ -103,6 +103,7 @@ def test_without_torchscript_a_function_runs_as_written(monkeypatch):
         assert double(torch.ones(())) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["box", "sky"])
 def test_a_web_is_the_same_on_any_number_of_threads_and_without_scripts(name, threads, monkeypatch):
     mock = tr.mocks.voronoi_box(4000) if name == "box" else tr.mocks.voronoi_sky(4000)

@@ -14,7 +14,12 @@ class InputWarning(UserWarning):
 
 
 class SurveyError(RuntimeError):
-    """Some shells failed. The others are saved, and `failures` maps each shell's number to its error."""
+    """Some shells of a survey failed. The others are saved.
+
+    Args:
+        failures: The error of each shell that failed, by its number. It is also an attribute.
+        saved: How many shells did not fail.
+    """
 
     def __init__(self, failures: dict[int, Exception], saved: int) -> None:
         super().__init__(failures, saved)

@@ -12,12 +12,15 @@ from torchridge._limits import FEWEST_GALAXIES, MOST_REPLICATES, MOST_SCATTERING
 _T = TypeVar("_T")
 
 
-def _option(default: Any, parser: Callable[[Any], Any], placeholder: str, text: str) -> Any:
-    return dataclasses.field(default=default, metadata={"parse": parser, "placeholder": placeholder, "help": text})
+def _option(default: Any, parser: Callable[[Any], Any], placeholder: str, text: str, accepts: str = "") -> Any:
+    """`accepts` is the type of its keyword, where that does not follow from the type of the parsed value."""
+    metadata = {"parse": parser, "placeholder": placeholder, "help": text, "accepts": accepts}
+    return dataclasses.field(default=default, metadata=metadata)
 
 
 def _choice(default: str | None, choices: str, text: str) -> Any:
-    return _option(default, parse.one_of(*choices.split("|")), choices, text)
+    words = choices.split("|")
+    return _option(default, parse.one_of(*words), choices, text, f"Literal{words}".replace("'", '"'))
 
 
 def _switch(default: bool | None, text: str) -> Any:
@@ -25,14 +28,16 @@ def _switch(default: bool | None, text: str) -> Any:
 
 
 def _column(text: str) -> Any:
-    return _option(None, parse.text, "COLUMN", text)
+    return _option(None, parse.text, "COLUMN", text, "str | int")
 
 
 @dataclass(frozen=True)
 class ReadOptions:
     """Reading a catalogue"""
 
-    table: str | None = _option(None, parse.text, "NAME", "the table's name, number or HDF5 path (default: the first)")
+    table: str | None = _option(
+        None, parse.text, "NAME", "the table's name, number or HDF5 path (default: the first)", "str | int"
+    )
     ra: str | None = _column("right ascension, or the frame's longitude; columns go by name, or by number from 1")
     dec: str | None = _column("declination, or the frame's latitude")
     redshift: str | None = _column("redshift, or 'none'")
@@ -67,34 +72,48 @@ class RecipeOptions:
     """Finding the web"""
 
     recipe: str = _choice("published", "published|auto", "'auto' changes other defaults to find the best web it can")
-    geometry: Any = _option(None, parse.geometry, "sphere|cone|flat", "default: sphere for angles, flat for positions")
-    box: tuple[float, ...] | str | None = _option(
-        None, parse.box, "L", "the side or sides of a periodic box, or 'none' (default: what the file states)"
+    geometry: Any = _option(
+        None,
+        parse.geometry,
+        "sphere|cone|flat",
+        "the space in which ridges are found (default: sphere for angles, flat for positions)",
     )
-    cosmology: Any = _option("Planck18", parse.anything, "MODEL", "an astropy name, or 'FlatLambdaCDM(H0=70, Om0=0.3)'")
+    box: tuple[float, ...] | str | None = _option(
+        None,
+        parse.box,
+        "L",
+        "the side or sides of a periodic box in the positions' unit, or 'none' (default: what the file states)",
+    )
+    cosmology: Any = _option(
+        "Planck18", parse.anything, "MODEL", "for distances: an astropy name, or 'FlatLambdaCDM(H0=70, Om0=0.3)'"
+    )
     bandwidth: tuple[str, ...] | str | None = _option(
         None,
         parse.bandwidth,
         "B",
-        "as 1.2deg, 5Mpc or 1deg,0.002, or 'auto'; bare angles are radians (default: by rule)",
+        "the kernel's sigma, as 1.2deg, 5Mpc or 1deg,0.002, or 'auto'; bare angles are radians (default: by rule)",
     )
     bandwidth_scale: tuple[float, ...] | None = _option(
         None, parse.several(parse.positive), "S", "times the rule of thumb (default: 0.25 on the sphere, otherwise 0.6)"
     )
-    adaptive_bandwidth: bool | None = _switch(None, "let it grow with distance, as the galaxies' separation does")
+    adaptive_bandwidth: bool | None = _switch(
+        None, "let the bandwidth grow with distance, as the galaxies' separation does"
+    )
     selection: Any = _option(
         None, parse.anything, "FILE", "allow for a selection function: a table of n(z), 'estimate' or 'none'"
     )
     compress_fingers: bool | None = _switch(None, "shrink each group along the line of sight to its size across it")
     groups: bool = _switch(False, "write the table of groups, and each galaxy's group")
-    linking_length: float = _option(0.2, parse.between(0.01, 0.5), "B", "of groups, in mean separations")
+    linking_length: float = _option(0.2, parse.between(0.01, 0.5), "B", "that of groups, in mean separations")
     richness_power: float = _option(1.0, parse.between(0, 1), "P", "a group of N galaxies weighs as N^P of them")
     denoise: str = _choice("quantile", "quantile|std|std-capped|none", "the rule that drops low-density galaxies")
     denoise_fraction: float = _option(0.2, parse.fraction, "F", "the share that 'quantile' drops, and the cap")
     start: Any = _option(
         None, parse.anything, "CATALOG", "start from these points, or from 'galaxies', not from a mesh"
     )
-    mesh_spacing: float | None = _option(None, parse.positive, "S", "in bandwidths (default: 0.7 in 2-D, 1.2 in more)")
+    mesh_spacing: float | None = _option(
+        None, parse.positive, "S", "between starts, in bandwidths (default: 0.7 in 2-D, 1.2 in more)"
+    )
     mesh_trim: float | None = _option(
         None, parse.fraction, "F", "the low-density share of starts to drop (default: 0.15 of a mesh, none of --start)"
     )
@@ -129,8 +148,8 @@ class RecipeOptions:
         None, parse.whole(1, MOST_REPLICATES), "N", "replicates at a time (default: by memory)"
     )
     seed: int = _option(0, parse.whole(0, 2**63 - 1), "N", "the seed of the replicates and the scatterings")
-    device: str = _option("auto", parse.text, "D", "cpu, cuda, cuda:1, ...; 'auto' takes CUDA if there is one")
-    dtype: str = _option("float32", parse.dtype, "float32|float64", "the precision of the kernel sums")
+    device: str = _option("auto", parse.text, "D", "cpu, cuda, cuda:1, ...; 'auto' takes CUDA if there is one", "Any")
+    dtype: str = _option("float32", parse.dtype, "float32|float64", "the precision of the kernel sums", "Any")
 
     def __post_init__(self) -> None:
         if self.cut_on_false_rate and (self.dim != 1 or not self.graph):
@@ -160,7 +179,10 @@ class MapOptions:
     map: bool | None = _switch(None, "read a map, not a catalogue; a file that plainly holds one needs no such flag")
     field: str | None = _column("the column of a HEALPix table (default: the first)")
     noise: Any = _option(
-        None, parse.noise, "SIGMA", "in each pixel: a level, a map, or 'poisson' (default: judge by random phases)"
+        None,
+        parse.noise,
+        "SIGMA",
+        "the sigma of each pixel: a level, a map, or 'poisson' (default: judge by random phases)",
     )
 
 
@@ -189,6 +211,7 @@ class ClusterOptions:
 
 SURVEY_GROUPS = (ReadOptions, RecipeOptions, ShellOptions, ClusterOptions)
 GROUPS = (*SURVEY_GROUPS, MapOptions)
+FIND_GROUPS = (ReadOptions, RecipeOptions, MapOptions)
 PATH_OPTIONS = ("start", "mask", "randoms", "selection")
 PATH_WORDS = {
     "start": ("galaxies",),
@@ -226,6 +249,24 @@ AUTO = {
     "false_rate": 0.1,
     "bootstrap_kind": "groups",
 }
+# And where redshifts place the galaxies in three dimensions.
+AUTO_IN_DEPTH = {"compress_fingers": True, "selection": "estimate", "adaptive_bandwidth": True}
+
+
+def describe(field: dataclasses.Field[Any]) -> str:
+    """An option's help with its defaults, as the command, the docstrings and the manual give it."""
+
+    def shown(value: Any) -> str:
+        return str(value) if field.metadata["placeholder"] else "on" if value else "off"
+
+    text, _, stated = field.metadata["help"].partition(" (default: ")
+    is_unset = field.default is None and field.metadata["placeholder"]
+    defaults = [] if is_unset and not stated else [f"default: {stated.removesuffix(')') or shown(field.default)}"]
+    if field.name in AUTO:
+        defaults.append(f"under the auto recipe: {shown(AUTO[field.name])}")
+    elif field.name in AUTO_IN_DEPTH:
+        defaults.append(f"under the auto recipe in 3-D: {shown(AUTO_IN_DEPTH[field.name])}")
+    return text + f" ({'; '.join(defaults)})" * bool(defaults)
 
 
 def is_word(name: str, value: Any) -> bool:

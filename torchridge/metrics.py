@@ -1,7 +1,7 @@
 """How close one set of ridge points is to another.
 
 Points are rows in embedding coordinates. Distances are those of `geometry.distance`: radians on a sphere,
-to the nearest copy in a periodic box, and |z1 x1 - z2 x2| on the light cone.
+to the nearest copy in a periodic box, and `|z1 x1 - z2 x2|` on the light cone.
 """
 
 from typing import Any
@@ -29,7 +29,20 @@ _PRODUCT_CANDIDATES = 8  # On a product, chords and arcs may rank close rivals d
 
 
 def distance_to_ridge(points: Any, ridge: Any, geometry: Geometry | None = None) -> Tensor:
-    """The distance (m,) from each point to the nearest of the ridge's points."""
+    """The distance from each point to the nearest of the ridge's points.
+
+    Args:
+        points: Rows (m, D).
+        ridge: Rows (k, D).
+        geometry: By default, open flat space.
+
+    Returns:
+        (m,), in the points' unit, or in radians on a sphere.
+
+    Example:
+        >>> tr.metrics.distance_to_ridge([[0, 3], [14, 3]], [[0, 0], [10, 0]]).tolist()
+        [3.0, 5.0]
+    """
     geometry = resolve_geometry(geometry, as_float_tensor(points, "points"))
     points = _checked(points, "points", geometry)
     ridge = moved(_checked(ridge, "ridge", geometry), points.device)
@@ -42,25 +55,64 @@ def distance_to_ridge(points: Any, ridge: Any, geometry: Geometry | None = None)
 
 
 def hausdorff_distance(first: Any, second: Any, geometry: Geometry | None = None) -> Tensor:
-    """The furthest that a point of either set is from the other set."""
+    """The furthest that a point of either set is from the other set.
+
+    Args:
+        first, second: Rows (m, D) and (k, D).
+        geometry: By default, open flat space.
+
+    Returns:
+        One distance, in the points' unit, or in radians on a sphere.
+    """
     there, back = distance_to_ridge(first, second, geometry).max(), distance_to_ridge(second, first, geometry).max()
     return torch.maximum(there, moved(back, there.device))
 
 
 def true_positive_coverage(estimate: Any, truth: Any, radius: Any, geometry: Geometry | None = None) -> Tensor:
-    """The share of the truth within `radius` of the estimate. Several radii give several shares."""
+    """The share of the truth within `radius` of the estimate.
+
+    Args:
+        estimate: Rows (k, D) along the ridge that was found.
+        truth: Rows (m, D) along the true one, closely and evenly spaced.
+        radius: One distance or several, in the points' unit or in radians on a sphere.
+        geometry: By default, open flat space.
+
+    Returns:
+        One share from 0 to 1 for each radius.
+    """
     return _share_within(distance_to_ridge(truth, estimate, geometry), radius)
 
 
 def false_positive_coverage(estimate: Any, truth: Any, radius: Any, geometry: Geometry | None = None) -> Tensor:
-    """The share of the estimate that is further than `radius` from the truth."""
+    """The share of the estimate that is further than `radius` from the truth.
+
+    Args:
+        estimate: Rows (k, D) along the ridge that was found.
+        truth: Rows (m, D) along the true one, closely and evenly spaced.
+        radius: One distance or several, in the points' unit or in radians on a sphere.
+        geometry: By default, open flat space.
+
+    Returns:
+        One share from 0 to 1 for each radius.
+    """
     return 1 - _share_within(distance_to_ridge(estimate, truth, geometry), radius)
 
 
 def band_coverage(
     estimate: Any, uncertainty: Any, truth: Any, sigmas: Any = 1.0, geometry: Geometry | None = None
 ) -> Tensor:
-    """The share of the truth inside the balls of radius `sigmas` x `uncertainty` about the estimate's points."""
+    """The share of the truth inside the balls of radius `sigmas` x `uncertainty` about the estimate's points.
+
+    Args:
+        estimate: Rows (k, D) along the ridge that was found.
+        uncertainty: (k,), that of each, in the points' unit or in radians on a sphere.
+        truth: Rows (m, D) along the true ridge.
+        sigmas: One factor or several.
+        geometry: By default, open flat space.
+
+    Returns:
+        One share from 0 to 1 for each factor.
+    """
     radii = as_float_tensor(uncertainty, "uncertainty")
     if radii.shape != (len(estimate),) or not bool((radii >= 0).all()):
         raise InputError("uncertainty needs one value, zero or more, for each point of the estimate")

@@ -4,7 +4,7 @@ import os
 from concurrent.futures import Executor
 from functools import partial
 from pathlib import Path
-from typing import Any, overload
+from typing import Any, Unpack, overload
 
 from torchridge._api.web import Web
 from torchridge._errors import InputError
@@ -14,8 +14,10 @@ from torchridge._io.config import with_config
 from torchridge._io.maps import catalogue_or_map
 from torchridge._io.result import Result
 from torchridge._io.tables import with_every_row
+from torchridge._keywords import FindKeywords, SurveyKeywords
 from torchridge._maps.map import Map
 from torchridge._options import (
+    FIND_GROUPS,
     SURVEY_GROUPS,
     ClusterOptions,
     MapOptions,
@@ -29,11 +31,16 @@ from torchridge._pipeline.inputs import Inputs, gather_inputs
 from torchridge._pipeline.maps import run_maps
 from torchridge._pipeline.single import run_single
 from torchridge._pipeline.survey import run_shells
+from torchridge._signatures import takes_options
 
 
 @overload
 def find_filaments(
-    catalog: Map, *, config: str | os.PathLike[str] | None = None, progress: bool = False, **options: Any
+    catalog: Map,
+    *,
+    config: str | os.PathLike[str] | None = None,
+    progress: bool = False,
+    **options: Unpack[FindKeywords],
 ) -> Any: ...
 @overload
 def find_filaments(
@@ -42,31 +49,42 @@ def find_filaments(
     weights: Any = None,
     config: str | os.PathLike[str] | None = None,
     progress: bool = False,
-    **options: Any,
+    **options: Unpack[FindKeywords],
 ) -> Web: ...
+@takes_options(*FIND_GROUPS)
 def find_filaments(
     catalog: Any,
     *,
     weights: Any = None,
     config: str | os.PathLike[str] | None = None,
     progress: bool = False,
-    **options: Any,
+    **options: Unpack[FindKeywords],
 ) -> Any:
     """Find the web of one sample: ridge points, nodes, filaments, the galaxies' places among them, and voids.
 
+    The keywords are the flags of `torchridge find`, and None stands for the default. `geometry` may also be any
+    geometry object, and `start`, `randoms`, `mask`, `selection` and `noise` may be in memory.
+
     Args:
-        catalog: A `Catalog`, anything that `read_catalog` reads, or rows of embedding coordinates. Or a `Map`, or
-            a file that holds one.
-        weights: One for each row, in place of a column.
-        config: A TOML file of options, which those given here override.
-        progress: Show bars on long work.
-        options: The flags of `torchridge find`, such as `bandwidth="1.2deg"` or `bootstrap=100`. `geometry` may
-            also be any geometry object, and `start`, `randoms` and `mask` may be in memory.
+        catalog: A `Catalog`, anything that `read_catalog` reads, or rows (n, D) of embedding coordinates. Or a `Map`,
+            or a file that holds one.
+        weights: (n,), one for each row, in place of a column.
+        config: A TOML file of options, which the keywords override.
+        progress: Show bars on long work, in a terminal or a notebook.
 
     Returns:
         A `Web` or, for a batch of maps, a list of them.
+
+    Raises:
+        InputError: If the catalogue or an option cannot be used.
+
+    Example:
+        >>> mock = tr.mocks.cross(1000, centre=(180, 30))
+        >>> web = tr.find_filaments(mock.points, geometry="sphere", bandwidth="3deg")
+        >>> int(web.filaments["SIGNIFICANT"].sum())
+        4
     """
-    check_names(options, ReadOptions, RecipeOptions, MapOptions)
+    check_names(options, *FIND_GROUPS)
     values = with_config(config, options)
     reading, own = build(ReadOptions, values), build(MapOptions, values)
     if (inputs := catalogue_or_map(catalog, reading, own, partial(_inputs, catalog, weights, values, False))) is None:
@@ -81,6 +99,7 @@ def find_filaments(
     return _reported(result, catalog)
 
 
+@takes_options(*SURVEY_GROUPS)
 def run_survey(
     catalog: Any,
     folder: str | os.PathLike[str],
@@ -90,17 +109,33 @@ def run_survey(
     config: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     progress: bool = False,
-    **options: Any,
+    **options: Unpack[SurveyKeywords],
 ) -> Web:
     """Find the web of each shell of a catalogue, and join them in `folder`/catalog.fits. A rerun resumes.
 
+    The keywords are the flags of `torchridge survey`, and None stands for the default.
+
     Args:
-        executor: Any `concurrent.futures` executor, to run shells side by side.
+        catalog: A `Catalog` with redshifts, or anything that `read_catalog` reads.
+        folder: Where each finished shell is kept. It is made if need be.
+        executor: Any `concurrent.futures` executor, to run shells side by side. By default they run one by one.
+        weights: (n,), one for each row, in place of a column.
+        config: A TOML file of options, which the keywords override.
         overwrite: Discard what the folder holds of an earlier survey.
-        options: The flags of `torchridge survey`. The other arguments are those of `find_filaments`.
+        progress: Show a bar of shells, in a terminal or a notebook.
+
+    Returns:
+        One `Web` of all the shells, each found on the sphere. Every table has the column `SHELL`.
 
     Raises:
         SurveyError: If any shell failed, once the others are saved.
+
+    Example:
+        >>> box = tr.mocks.voronoi_box(3000).points
+        >>> galaxies = tr.mocks.survey_of_box(box, 100, (0.04, 0.06), ra=(150, 200), dec=(0, 40))
+        >>> web = tr.run_survey(galaxies, "shells", shell_edges=[0.04, 0.05, 0.06])
+        >>> web.shells["Z_MIN"].tolist()
+        [0.04, 0.05]
     """
     check_names(options, *SURVEY_GROUPS)
     values = with_config(config, options)

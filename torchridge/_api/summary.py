@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from torchridge._display import Lines
 from torchridge._io.coordinates import Coordinates
 from torchridge._io.result import Result
 
@@ -13,7 +14,7 @@ _GROUPED = (
 )
 
 
-def summarise(result: Result) -> str:
+def summarise(result: Result) -> Lines:
     meta, tables, run = result.meta, result.tables, result.meta["run"]
     coordinates, unit = Coordinates.from_meta(meta), Coordinates.from_meta(meta).length_unit
     lines = _map(meta["map"]) if "map" in meta else [("galaxies", _galaxies(meta))]
@@ -58,7 +59,7 @@ def summarise(result: Result) -> str:
             )
         )
     notes = meta["notes"] + [_GROUPED] * meta.get("grouped", False)
-    return "\n".join(f"{label:<10} {text}" for label, text in lines + [("note", note) for note in notes])
+    return lines + [("note", note) for note in notes]
 
 
 def _galaxies(meta: dict[str, Any]) -> str:
@@ -66,7 +67,7 @@ def _galaxies(meta: dict[str, Any]) -> str:
     return f"{meta['run']['galaxies']:,} used of {meta['rows']:,} rows{weights}"
 
 
-def _map(about: dict[str, Any]) -> list[tuple[str, str]]:
+def _map(about: dict[str, Any]) -> Lines:
     masked, noise = about["count"] - about["known"], about["noise"]
     texts = {None: "random phases", "poisson": "the shot noise of its counts"}
     return [
@@ -97,7 +98,7 @@ def _bandwidth(meta: dict[str, Any], suffix: str) -> str:
     return text + (", by cross-validation" if given == "auto" else ", as given" if given else ", by rule")
 
 
-def _shells(shells: Any) -> list[tuple[str, str]]:
+def _shells(shells: Any) -> Lines:
     done, skipped = shells[~shells["SKIPPED"]], shells[shells["SKIPPED"]]
     lines = [
         ("shells", f"{len(done)} from z = {done['Z_MIN'][0]:.4g} to {done['Z_MAX'][-1]:.4g}"),

@@ -3,19 +3,23 @@
 import copy
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
 from torchridge._api.graphs import as_networkx, as_tensors
 from torchridge._api.profile import stacked_profile
 from torchridge._api.summary import summarise
+from torchridge._display import as_html, as_text
 from torchridge._errors import InputError
 from torchridge._geometry.geometries import Geometry
 from torchridge._io.coordinates import Coordinates
 from torchridge._io.export import export_result
 from torchridge._io.result import Result, read_result, write_result
+from torchridge._keywords import ReadKeywords
 from torchridge._options import ReadOptions, build, check_names
+from torchridge._plot.page import is_page, write_page
+from torchridge._signatures import takes_options
 
 PathLike = str | os.PathLike[str]
 
@@ -23,9 +27,24 @@ PathLike = str | os.PathLike[str]
 class Web:
     """What `find_filaments`, `run_survey` and `read_web` return.
 
+    `ridge`, `nodes`, `filaments`, `curves`, `galaxies`, `voids`, `groups` and `shells` are astropy tables, which are
+    empty where they were not computed. Their lengths are in degrees on the sphere, in comoving Mpc where redshifts give
+    distances, and otherwise in the positions' unit.
+
+    Args:
+        result: Private. Get a web from one of those calls.
+
     Attributes:
-        ridge, nodes, filaments, curves, galaxies, voids, groups, shells: Astropy tables, empty where not computed.
-        meta: What was read, chosen, dropped and found.
+        meta: A dictionary of what was read, chosen, dropped and found.
+
+    Example:
+        >>> mock = tr.mocks.cross(1000, centre=(180, 30))
+        >>> web = tr.find_filaments(mock.points, geometry="sphere", bandwidth="3deg")
+        >>> web.connectivity([[180, 30]], radius="10deg")["CONNECTIVITY"].tolist()
+        [4]
+        >>> web.write("cross.fits")
+        >>> len(tr.read_web("cross.fits").galaxies)
+        1000
     """
 
     def __init__(self, result: Result) -> None:
@@ -42,11 +61,12 @@ class Web:
 
     @property
     def geometry(self) -> Geometry:
+        """The space in which the web was found."""
         return Coordinates.from_meta(self.meta).geometry
 
     @property
     def bandwidth(self) -> Any:
-        """As `KDE` takes it. None for a survey, whose shells each have their own."""
+        """As `KDE` takes it, so in radians on the sky. None for a survey, whose shells each have their own."""
         widths = self.meta.get("bandwidth")
         return widths and (widths[0] if len(widths) == 1 else tuple(widths))
 
@@ -79,20 +99,46 @@ class Web:
         return options
 
     def points(self, table: str = "ridge") -> Any:
-        """A table's positions as a float64 tensor of embedding coordinates, as `KDE` and the metrics take."""
+        """A table's positions, as `KDE` and the metrics take them.
+
+        Args:
+            table: Its name, such as "ridge", "curves", "nodes" or "galaxies".
+
+        Returns:
+            A float64 tensor (rows, D) of embedding coordinates, on the CPU.
+        """
         import torch
 
         return torch.from_numpy(Coordinates.from_meta(self.meta).from_columns(self._result.table(table)))
 
     def summary(self) -> str:
-        return summarise(self._result)
+        """Say what was chosen, dropped and found, as `torchridge find` does.
+
+        Returns:
+            A few lines of text.
+        """
+        return as_text(summarise(self._result))
+
+    def _repr_html_(self) -> str:
+        return as_html(f"The web of {self.meta['source']}", summarise(self._result))
 
     def write(self, path: PathLike, overwrite: bool = False) -> None:
-        """Write a FITS file, atomically. An existing one raises FileExistsError unless `overwrite` is set."""
+        """Write all the tables to a FITS file, which appears whole or not at all.
+
+        Args:
+            path: The file. It is compressed if its name ends in .gz.
+            overwrite: Replace a file that is there. Otherwise that raises FileExistsError.
+        """
         write_result(self._result, Path(path), overwrite)
 
     def export(self, path: PathLike, table: str | None = None, overwrite: bool = False) -> None:
-        """Write one table, by default the curves, as .ecsv; or the curves as .vtk polylines."""
+        """Write one table as ECSV, or the curves as VTK polylines.
+
+        Args:
+            path: The file, whose name ends in .ecsv or .vtk.
+            table: Its name, such as "filaments". By default the curves or, where there are none, the ridge points.
+            overwrite: Replace a file that is there.
+        """
         export_result(self._result, Path(path), table, overwrite)
 
     def to_networkx(self, significant: bool = True) -> Any:
@@ -133,14 +179,22 @@ class Web:
         fingers: bool = False,
         overwrite: bool = False,
     ) -> Any:
-        """Draw a sky map, a wedge of the cone or a slab of a box, and return the matplotlib figure.
+        """Draw a sky map, a wedge of the cone or a slab of a box; or write a page that shows the web in 3-D.
 
         Args:
-            path: Where to save it, if anywhere.
-            shell: Which shell of a survey. By default, the fullest.
-            slab: The range shown: of Dec in degrees for a wedge, of the last coordinate for a box.
-            fingers: Draw the galaxies as observed, beside the wedge in which their fingers of God are compressed.
+            path: Where to save it, if anywhere: .png, .pdf or .svg; or .html for the page, which needs plotly.
+            shell: Which shell of a survey. By default the fullest, or on a page all.
+            slab: The range (low, high) shown: of Dec in degrees for a wedge, of the last coordinate for a box. By
+                default the fullest five bandwidths, or on a page all.
+            title: Plain text, in place of the usual title.
+            fingers: Also draw the galaxies as observed, before their fingers of God were compressed.
+            overwrite: Replace a file that is there.
+
+        Returns:
+            The matplotlib figure, or None for a page.
         """
+        if path is not None and is_page(Path(path)):
+            return write_page(self._result, Path(path), shell, slab, title, fingers, overwrite)
         from torchridge._plot.figure import draw, save
 
         figure = draw(self._result, shell, slab, title, fingers)
@@ -149,12 +203,15 @@ class Web:
         return figure
 
     def plot_bandwidth(self, path: PathLike | None = None, *, title: str | None = None, overwrite: bool = False) -> Any:
-        """Draw `bandwidth_curve` with the bandwidth that it chose, and return the matplotlib figure.
+        """Draw `bandwidth_curve` with the bandwidth that it chose.
 
         Args:
             path: Where to save it, if anywhere.
             title: Plain text, in place of the usual title.
             overwrite: Replace a file that is there.
+
+        Returns:
+            The matplotlib figure.
         """
         from torchridge._plot.bandwidth import draw_curve
         from torchridge._plot.figure import save
@@ -169,27 +226,31 @@ class Web:
             save(figure, Path(path), overwrite)
         return figure
 
-    def nearest(self, catalog: Any, **options: Any) -> Any:
-        """For each row of any catalogue, what `galaxies` holds: a table with the nearest filament and node.
+    @takes_options(ReadOptions)
+    def nearest(self, catalog: Any, **options: Unpack[ReadKeywords]) -> Any:
+        """Find the nearest significant filament and node to each row of any catalogue.
 
         Args:
             catalog: Anything that `read_catalog` reads, or plain rows. Those are embedding coordinates or, on the
                 sphere and the cone, RA and Dec in degrees and then any redshift.
-            options: Those of `read_catalog`.
+
+        Returns:
+            A table like `galaxies`, with one row for each of the catalogue's: `FILAMENT`, the `DISTANCE` to it and its
+            direction there, `NODE` and `NODE_DISTANCE`. Rows that could not be used hold NaN and -1.
         """
         from torchridge._api.queries import nearest_table  # It needs torch, which reading and exporting do not.
 
         check_names(options, ReadOptions)
         return nearest_table(self._result, catalog, build(ReadOptions, options))
 
-    def connectivity(self, centres: Any, radius: Any, **options: Any) -> Any:
+    @takes_options(ReadOptions)
+    def connectivity(self, centres: Any, radius: Any, **options: Unpack[ReadKeywords]) -> Any:
         """Count the significant filaments that cross a sphere about each centre, or on the sky a circle.
 
         Args:
             centres: A catalogue or plain rows, as for `nearest`.
             radius: One length, one for each centre, or the name of a column of `centres`. Bare numbers have the unit
                 of the result's lengths, which on the sphere is degrees; text such as "1.5Mpc" has its own.
-            options: Those of `read_catalog`.
 
         Returns:
             A table with one row for each centre. `CONNECTIVITY` counts the crossings, so a filament that passes
@@ -201,13 +262,17 @@ class Web:
         return connectivity_table(self._result, centres, radius, build(ReadOptions, options))
 
     def profile(self, values: Any, bins: Any = 10, *, against: str = "DISTANCE", table: Any = None) -> Any:
-        """Stack a quantity against the distance to the web: its count, mean, error and median in each bin.
+        """Stack a quantity against the distance to the web.
 
         Args:
-            values: One for each row of the input. Masked and NaN values are left out.
-            bins: Their edges, or a number of equally full bins.
+            values: (n,), one for each row of the input. Masked and NaN values are left out.
+            bins: Their edges in the unit of the distances, or a number of equally full bins.
             against: The column of distances, such as "DISTANCE_MPC" or "NODE_DISTANCE".
             table: A result of `nearest`, in place of `galaxies`.
+
+        Returns:
+            A table with one row for each bin: its edges `LOW` and `HIGH`, its mean `DISTANCE`, and the values' `COUNT`,
+            `MEAN`, standard `ERROR` and `MEDIAN`.
         """
         return stacked_profile(self._result.table("GALAXIES") if table is None else table, against, values, bins)
 
@@ -217,5 +282,12 @@ class Web:
 
 
 def read_web(path: PathLike) -> Web:
-    """Read a result file, or the catalogue in a survey's folder."""
+    """Read a result of this or any earlier release.
+
+    Args:
+        path: A file that `torchridge find` or `Web.write` wrote, or a survey's folder.
+
+    Returns:
+        The `Web`, with all of its tables.
+    """
     return Web(read_result(Path(path) / "catalog.fits" if Path(path).is_dir() else Path(path)))

@@ -145,9 +145,14 @@ def _check_outputs(arguments: Namespace, *outputs: str | Path | None) -> list[Pa
 
 def _check_picture(picture: list[Path]) -> None:
     for path in picture:
-        from torchridge._plot.figure import check_picture
+        from torchridge._plot.page import is_page, plotly_script
 
-        check_picture(path)
+        if is_page(path):
+            plotly_script()
+        else:
+            from torchridge._plot.figure import check_picture
+
+            check_picture(path)
 
 
 def _summarised(arguments: Namespace) -> Any:

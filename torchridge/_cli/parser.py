@@ -5,7 +5,7 @@ import dataclasses
 import re
 from typing import Any, NoReturn
 
-from torchridge._options import SURVEY_GROUPS, MapOptions, ReadOptions, RecipeOptions, flag
+from torchridge._options import FIND_GROUPS, SURVEY_GROUPS, MapOptions, ReadOptions, describe, flag
 from torchridge._version import __version__
 
 
@@ -57,8 +57,8 @@ def make_parser() -> argparse.ArgumentParser:
         default="web.fits",
     )
     survey = command("survey", "find them shell by shell; a rerun resumes", "catalog", output="the survey's folder")
-    for sub, groups in ((find, (ReadOptions, RecipeOptions, MapOptions)), (survey, SURVEY_GROUPS)):
-        sub.add_argument("--plot", metavar="PATH", help="also draw a picture: .png, .pdf or .svg")
+    for sub, groups in ((find, FIND_GROUPS), (survey, SURVEY_GROUPS)):
+        sub.add_argument("--plot", metavar="PATH", help="also draw a picture: .png, .pdf, .svg, or .html for 3-D")
         sub.add_argument("--config", metavar="TOML", help="a file of options, which flags override")
         sub.add_argument("-q", "--quiet", action="store_true", help="show no progress and no summary")
         _add_options(sub, *groups)
@@ -67,10 +67,14 @@ def make_parser() -> argparse.ArgumentParser:
     inspect.add_argument("--config", metavar="TOML", help="a file of options, which flags override")
     _add_options(inspect, ReadOptions, MapOptions)
 
-    plot = command("plot", "draw a result", "web", output="the picture: .png, .pdf or .svg", default="web.png")
-    plot.add_argument("--shell", type=int, metavar="N", help="which shell of a survey (default: the fullest)")
+    plot = command(
+        "plot", "draw a result", "web", output="the picture: .png, .pdf, .svg, or .html for 3-D", default="web.png"
+    )
+    plot.add_argument(
+        "--shell", type=int, metavar="N", help="which shell of a survey (default: the fullest, or in .html all)"
+    )
     plot.add_argument("--slab", metavar="LOW,HIGH", help="the range of Dec in a wedge, or of the last axis in a box")
-    plot.add_argument("--title", metavar="TEXT")
+    plot.add_argument("--title", metavar="TEXT", help="in place of the usual one; it is shown as it is")
     plot.add_argument("--fingers", action="store_true", help="draw the wedge before and after --compress-fingers")
     plot.add_argument("--bandwidth-curve", action="store_true", help="draw how --bandwidth auto chose, not the web")
 
@@ -114,10 +118,8 @@ def _add_options(parser: argparse.ArgumentParser, *groups: Any) -> None:
     for group in groups:
         section = parser.add_argument_group(group.__doc__.lower())
         for field in dataclasses.fields(group):
-            text = field.metadata["help"].replace("%", "%%")
-            if not field.metadata["placeholder"]:
-                text += f" (default: {'on' if field.default else 'off'})"
-                section.add_argument(flag(field.name), action=argparse.BooleanOptionalAction, help=text)
+            text, placeholder = describe(field).replace("%", "%%"), field.metadata["placeholder"]
+            if placeholder:
+                section.add_argument(flag(field.name), metavar=placeholder, help=text)
             else:
-                text += f" (default: {field.default})" * (field.default is not None)
-                section.add_argument(flag(field.name), metavar=field.metadata["placeholder"], help=text)
+                section.add_argument(flag(field.name), action=argparse.BooleanOptionalAction, help=text)

@@ -17,10 +17,19 @@ _LEAST_CONCENTRATION = 1.0
 
 
 def rule_of_thumb(points: Any, geometry: Geometry | None = None, scale: Any = 1.0) -> Any:
-    """The normal-reference bandwidth of rows (n, D): a float, or a tuple with one for each factor.
+    """The normal-reference bandwidth: that of Garcia-Portugues (2013) on spheres, and of Chen et al. (2015) elsewhere.
 
-    On spheres this is the rule of Garcia-Portugues (2013), in radians; in flat space, that of Chen et al.
-    (2015). `scale`, one number or one for each factor, multiplies it. The papers use 0.25 and 0.6.
+    Args:
+        points: Rows (n, D) of embedding coordinates.
+        geometry: By default, open flat space.
+        scale: A factor, or one for each factor of a product. The papers use 0.25 on the sphere and 0.6 in flat space.
+
+    Returns:
+        A float in the points' unit, or radians on a sphere. For a product, a tuple with one for each factor.
+
+    Example:
+        >>> tr.rule_of_thumb([[-1, -1], [-1, 1], [1, -1], [1, 1]])  # 16^(-1/6)
+        0.6299...
     """
     rows = as_float_tensor(points, "points").detach().cpu().double()
     if rows.ndim != 2 or len(rows) < 2:

@@ -1,11 +1,8 @@
-"""What `find_ridges` and `find_modes` share: checks, progress and the description of the final points."""
+"""What `find_ridges` and `find_modes` share: checks, and the description of the final points."""
 
-import contextlib
 import math
 import numbers
-import sys
 import warnings
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -57,24 +54,6 @@ def checked_stopping(tol: float | None, max_iter: int, dtype: torch.dtype, stack
         warnings.warn(message, stacklevel=stacklevel)
         tol = _LEAST_TUNED_TOL
     return Stopping(float(tol), int(max_iter))
-
-
-@contextlib.contextmanager
-def progress_bar(shown: bool, label: str, unit: str = "point") -> Iterator[Progress | None]:
-    """A tqdm bar that appears only once the work has taken a second."""
-    if not shown:
-        yield None
-        return
-    from tqdm.auto import tqdm
-
-    pause = 0.1 if sys.stderr.isatty() else 2.0  # A log keeps every redraw.
-    with tqdm(desc=label, unit=unit, delay=1.0, leave=False, mininterval=pause) as bar:
-
-        def update(done: int, total: int) -> None:
-            bar.total = total
-            bar.update(done - bar.n)
-
-        yield update
 
 
 def settle(sums: Sums, start: Points, rule: StepRule, stopping: Stopping, progress: Progress | None) -> Outcome:

@@ -29,9 +29,9 @@ class KDE:
     Args:
         points: Rows (n, D), a stack (batch, n, D), or a list of catalogues of any sizes. Or a `Map`, which is
             smoothed: `density` is then in the map's own unit, and logs are of its height above `floor`.
-        bandwidth: In the points' units, or radians on a sphere. A product takes one for each factor.
+        bandwidth: The kernel's sigma, in the points' unit or in radians on a sphere; for a product, one a factor.
         geometry: By default, open flat space.
-        weights: One for each point, none negative. Weights (batch, n) on shared points make a batch.
+        weights: (n,), one for each point, none negative. Weights (batch, n) on shared points make a batch.
         device: Where to compute and to return results. By default, where `points` is.
         dtype: The precision of the kernel sums: float32 is tuned, float64 is exact to rounding.
         backend: How the kernels are summed: "dense", "tiles", "lists", "raster" or "grid". "auto" takes the fastest.
@@ -42,6 +42,11 @@ class KDE:
 
     An estimate made from tensors that require gradients follows their updates in place, as by an optimiser. Any other
     keeps the values that it was given.
+
+    Example:
+        >>> kde = tr.KDE([[0.0, 0.0], [2.0, 0.0]], bandwidth=1.0)
+        >>> kde.density([[1.0, 0.0]]).tolist()  # exp(-1/2) / 2 pi
+        [0.0965...]
     """
 
     @uncompiled
@@ -110,6 +115,7 @@ class KDE:
 
     @property
     def geometry(self) -> Geometry:
+        """The space in which the points lie."""
         return self._density.space.geometry
 
     @property
@@ -120,10 +126,12 @@ class KDE:
 
     @property
     def device(self) -> torch.device:
+        """Where it computes, and returns results."""
         return self._density.space.device
 
     @property
     def dtype(self) -> torch.dtype:
+        """The precision of the kernel sums."""
         return self._density.dtype
 
     @property
@@ -141,15 +149,37 @@ class KDE:
         return field.floor.view(-1 if self._points.batched else ()) if isinstance(field, MapField) else 0.0
 
     def density(self, x: Any) -> Tensor:
-        """The density (m,) at rows (m, D). Without randoms it integrates to one, whatever the weights."""
+        """The density. Without randoms it integrates to one, whatever the weights.
+
+        Args:
+            x: Rows (m, D) of embedding coordinates.
+
+        Returns:
+            (m,), for each unit of volume, or on the sky for each steradian.
+        """
         return self._evaluate(x, 0, lambda space, y, moments, log_density: log_density.exp(), with_base=True)
 
     def log_density(self, x: Any) -> Tensor:
-        """Its logarithm (m,), finite however far `x` is from the data."""
+        """The natural logarithm of the density.
+
+        Args:
+            x: Rows (m, D) of embedding coordinates.
+
+        Returns:
+            (m,), finite however far `x` is from the data.
+        """
         return self._evaluate(x, 0, lambda space, y, moments, log_density: log_density)
 
     def gradient(self, x: Any, *, log: bool = False) -> Tensor:
-        """The Riemannian gradient (m, D) of the density, or of its logarithm, in embedding coordinates."""
+        """The Riemannian gradient of the density.
+
+        Args:
+            x: Rows (m, D) of embedding coordinates.
+            log: Take that of the log density.
+
+        Returns:
+            (m, D), in embedding coordinates, for each unit of length or radian.
+        """
 
         def formula(space: Space, y: Tensor, moments: Moments, log_density: Tensor) -> Tensor:
             frame = space.frame(y)
@@ -159,7 +189,15 @@ class KDE:
         return self._evaluate(x, 1, formula)
 
     def hessian(self, x: Any, *, log: bool = False) -> Tensor:
-        """The Riemannian Hessian (m, D, D) of the density, or of its logarithm, in embedding coordinates."""
+        """The Riemannian Hessian of the density.
+
+        Args:
+            x: Rows (m, D) of embedding coordinates.
+            log: Take that of the log density.
+
+        Returns:
+            (m, D, D), in embedding coordinates. On a sphere it is zero along the radius.
+        """
 
         def formula(space: Space, y: Tensor, moments: Moments, log_density: Tensor) -> Tensor:
             frame, gradient, hessian = space.log_derivatives(y, moments.shift, moments.covariance)

@@ -10,7 +10,8 @@ from torch import Tensor
 
 from torchridge._compute.device import HOST, computing_on
 from torchridge._compute.uncompiled import uncompiled
-from torchridge._estimation.finding import checked_stopping, density_of, find, progress_bar
+from torchridge._display import progress_bar
+from torchridge._estimation.finding import checked_stopping, density_of, find
 from torchridge._estimation.kde import KDE
 from torchridge._estimation.steps import StepRule
 from torchridge._geometry.arrays import to_numpy
@@ -22,15 +23,15 @@ _SAME_MODE = 0.1  # Bandwidths.
 
 @dataclass(frozen=True, eq=False)
 class Modes:
-    """A batch adds a leading axis, and makes `modes` a tuple with one tensor for each catalogue.
+    """What `find_modes` returns. A batch adds a leading axis, and makes `modes` a tuple of tensors.
 
     Attributes:
         points: (m, D), where each start ended.
-        converged: Whether its step fell below `tol`.
+        converged: (m,), whether its step fell below `tol`.
         modes: (k, D), the distinct maxima, densest first.
-        labels: For each start, its row of `modes`; or -1 if it did not converge, or stopped on a saddle.
-        iterations: The steps that it took.
-        degenerate: Whether the point's position has no derivative. Its gradient is then zero.
+        labels: (m,), for each start its row of `modes`; or -1 if it did not converge, or stopped on a saddle.
+        iterations: (m,), the steps that it took.
+        degenerate: (m,), whether the point's position has no derivative. Its gradient is then zero.
     """
 
     points: Tensor
@@ -51,9 +52,23 @@ def find_modes(
     componentwise: bool = False,
     progress: bool = False,
 ) -> Modes:
-    """Move each start (m, D) uphill to a maximum of the density, and merge those that meet.
+    """Move each start uphill to a maximum of the density by mean shift, and merge those that meet.
 
-    `componentwise` moves the factors of a product in turn. The other arguments are those of `find_ridges`.
+    Args:
+        kde: The density.
+        start: Rows (m, D) of embedding coordinates. For a batch, also a stack (batch, m, D) or a list.
+        tol: The step, in bandwidths, below which a point has converged: 1e-4 in float32, 1e-7 in float64.
+        max_iter: The most steps of any point.
+        componentwise: Move the factors of a product in turn.
+        progress: Show a bar on long work, in a terminal or a notebook.
+
+    Returns:
+        `Modes`, with the distinct maxima and the one that each start reached.
+
+    Example:
+        >>> points = [[0.0, 0.0], [1.0, 0.0], [9.0, 9.0]]
+        >>> tr.find_modes(tr.KDE(points, 1.0), points).labels.tolist()
+        [0, 0, 1]
     """
     density = density_of(kde)
     stopping = checked_stopping(tol, max_iter, density.dtype, stacklevel=4)

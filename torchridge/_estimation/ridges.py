@@ -9,8 +9,9 @@ from torch import Tensor
 
 from torchridge._compute.device import computing_on
 from torchridge._compute.uncompiled import uncompiled
+from torchridge._display import progress_bar
 from torchridge._errors import InputError
-from torchridge._estimation.finding import checked_stopping, density_of, find, progress_bar
+from torchridge._estimation.finding import checked_stopping, density_of, find
 from torchridge._estimation.kde import KDE
 from torchridge._estimation.steps import StepRule
 from torchridge._geometry.geometries import Geometry
@@ -22,13 +23,13 @@ class Ridges:
 
     Attributes:
         points: (m, D), where each start ended.
-        converged: Whether its step fell below `tol`.
-        on_ridge: Whether it converged where the largest normal eigenvalue is negative.
-        iterations: The steps that it took.
+        converged: (m,), whether its step fell below `tol`.
+        on_ridge: (m,), whether it converged where the largest normal eigenvalue is negative.
+        iterations: (m,), the steps that it took.
         tangent: Unit vectors along the ridge, of either sign: (m, D) for filaments, otherwise (m, dim, D).
         eigenvalues: (m, geometry.dim), descending, in the chosen metric: those of the Hessian of the log
             density or, with `log_density=False`, of the density's Hessian over the density.
-        degenerate: Whether the point's position has no derivative. Its gradient is then zero.
+        degenerate: (m,), whether the point's position has no derivative. Its gradient is then zero.
     """
 
     points: Tensor
@@ -51,16 +52,27 @@ def find_ridges(
     *,
     progress: bool = False,
 ) -> Ridges:
-    """Move each start (m, D) onto a ridge of the density.
+    """Move each start onto a ridge of the density, by subspace constrained mean shift.
 
     Args:
+        kde: The density.
+        start: Rows (m, D) of embedding coordinates. For a batch, also a stack (batch, m, D) or a list.
         dim: 1 for filaments, 2 for walls, 0 for peaks.
         log_density: Take the Hessian of the log density, as the published results do, or of the density.
         metric: Take eigenvectors in "native" units or in units of the "bandwidth". They differ only for a
             product with unequal bandwidths.
         tol: The step, in bandwidths, below which a point has converged: 1e-4 in float32, 1e-7 in float64.
         max_iter: The most steps of any point.
-        progress: Show a bar on long work.
+        progress: Show a bar on long work, in a terminal or a notebook.
+
+    Returns:
+        `Ridges`, with one row for each start. Only those that are `on_ridge` are ridge points.
+
+    Example:
+        >>> line = torch.linspace(-10, 10, 201)[:, None] * torch.tensor([1.0, 0.0]) + torch.tensor([0.0, 3.0])
+        >>> ridges = tr.find_ridges(tr.KDE(line, 1.0), [[2.0, 4.5]])
+        >>> ridges.points.round(decimals=3).tolist(), ridges.on_ridge.tolist()
+        ([[2.0, 3.0]], [True])
     """
     return ridges_and_slopes(kde, start, dim, log_density, metric, tol, max_iter, progress)[0]
 

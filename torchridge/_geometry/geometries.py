@@ -32,7 +32,14 @@ class Geometry:
         return sum(factor.ambient_dim for factor in self._factors)
 
     def distance(self, x: Any, y: Any) -> Tensor:
-        """Distances between broadcast rows: radians on a sphere, added in quadrature over factors."""
+        """The distances between rows. In a periodic box they are to the nearest copy.
+
+        Args:
+            x, y: Rows (..., D) of embedding coordinates, which are broadcast together.
+
+        Returns:
+            (...), in the points' unit or in radians on a sphere, added in quadrature over factors.
+        """
         import torch
 
         x, y = self._together(x, y)
@@ -62,7 +69,16 @@ class Geometry:
 
 
 class Euclidean(Geometry):
-    """Flat space. With `box`, one side or one per axis, it is periodic; the box may have any origin."""
+    """Flat space, in any unit of length.
+
+    Args:
+        dim: The number of coordinates.
+        box: The side of a periodic box, or one for each axis. It may have any origin. By default, space is open.
+
+    Example:
+        >>> tr.Euclidean(2, box=100).distance([1, 50], [98, 54]).item()
+        5.0
+    """
 
     def __init__(self, dim: int, box: float | Sequence[float] | None = None) -> None:
         dim = _checked_dim(dim)
@@ -70,14 +86,22 @@ class Euclidean(Geometry):
 
 
 class Sphere(Geometry):
-    """The unit sphere of dimension `dim`. Points are unit vectors of `dim + 1` coordinates."""
+    """The unit sphere. Points are unit vectors of `dim + 1` coordinates, and lengths are radians.
+
+    Args:
+        dim: 2 for the sky, 1 for a circle.
+    """
 
     def __init__(self, dim: int = 2) -> None:
         self._factors = (SphereFactor(_checked_dim(dim)),)
 
 
 class Product(Geometry):
-    """A product of geometries. Points are the factors' coordinates side by side."""
+    """A product of geometries. Points are the factors' coordinates side by side.
+
+    Args:
+        factors: One or more geometries, each of which has a bandwidth of its own.
+    """
 
     def __init__(self, *factors: Geometry) -> None:
         if not factors or not all(isinstance(factor, Geometry) for factor in factors):
@@ -86,13 +110,20 @@ class Product(Geometry):
 
 
 class LightCone(Product):
-    """The sky times redshift. Points are (unit vector, z)."""
+    """The sky times redshift. Points are a unit vector and z, and bandwidths are (radians, redshift)."""
 
     def __init__(self) -> None:
         super().__init__(Sphere(2), Euclidean(1))
 
     def distance(self, x: Any, y: Any) -> Tensor:
-        """|z1 x1 - z2 x2|, in units of redshift (Zhang, de Souza & Chen 2022, eq. C2)."""
+        """The distances `|z1 x1 - z2 x2|` between rows (Zhang, de Souza & Chen 2022, eq. C2).
+
+        Args:
+            x, y: Rows (..., D) of embedding coordinates, which are broadcast together.
+
+        Returns:
+            (...), in units of redshift.
+        """
         x, y = self._together(x, y)
         return (x[..., :3] * x[..., 3:] - y[..., :3] * y[..., 3:]).norm(dim=-1)
 

@@ -6,10 +6,11 @@ import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
+from torchridge._display import Lines, as_html
 from torchridge._errors import DroppedRowsWarning, InputError, InputWarning
 from torchridge._geometry.sky import in_ra_range
 from torchridge._io.carried import Carried
@@ -17,7 +18,9 @@ from torchridge._io.memory import from_object
 from torchridge._io.raw import RawTable
 from torchridge._io.sources import open_table, reading
 from torchridge._io.understanding import understand
+from torchridge._keywords import ReadKeywords
 from torchridge._options import ReadOptions, build, check_names, flag
+from torchridge._signatures import takes_options
 
 _ARRAYS = ("ra", "dec", "redshift", "weight", "positions", "redshift_error")
 
@@ -42,14 +45,12 @@ class Catalog:
     """The usable rows of a catalogue, as float64 arrays. Make one with `read_catalog`.
 
     Attributes:
-        ra, dec: ICRS degrees, or None for a box.
-        redshift: None if there is no such column, and NaN in rows that lack one.
-        redshift_error: None unless its column was named, and NaN in rows that lack one.
-        weight: None if there is no such column.
+        ra, dec: (n,), in ICRS degrees, or None for a box.
+        redshift: (n,). None if there is no such column, and NaN in rows that lack one.
+        redshift_error: (n,), the Gaussian sigma. None unless its column was named, and NaN in rows that lack one.
+        weight: (n,). None if there is no such column.
         positions: (n, D) for a box, otherwise None.
-        unit: That of the positions, if the file states it.
-        box: The periodic side of each axis, if the file states them, and otherwise None.
-        row: Each one's row in the source, counted from zero.
+        row: (n,), each one's row in the source, counted from zero.
         dropped: How many rows were left out, for each reason.
     """
 
@@ -66,10 +67,12 @@ class Catalog:
 
     @property
     def unit(self) -> str:
+        """That of the positions, if the file states it, and otherwise empty."""
         return self._provenance.unit
 
     @property
     def box(self) -> tuple[float, ...] | None:
+        """The periodic side of each axis, if the file states them, and otherwise None."""
         return self._provenance.box
 
     def __len__(self) -> int:
@@ -79,9 +82,19 @@ class Catalog:
         return f"Catalog({len(self):,} rows of {', '.join(self._provenance.columns)} from {self._provenance.source!r})"
 
     def summary(self) -> str:
-        """What was understood: columns, units, frame, ranges, and the rows dropped."""
-        about = self._provenance
-        lines = [f"{about.source}: {len(self):,} usable rows of {about.rows:,}"]
+        """Say how the catalogue was understood, as `torchridge inspect` does.
+
+        Returns:
+            A few lines of text on its columns, units, frame and ranges, and the rows that were dropped.
+        """
+        heading, lines = self._understood()
+        return "\n".join([heading, *(f"  {label:<9} {text}" for label, text in lines)])
+
+    def _repr_html_(self) -> str:
+        return as_html(*self._understood())
+
+    def _understood(self) -> tuple[str, Lines]:
+        about, lines = self._provenance, Lines()
         axes = {} if self.positions is None else dict(zip(about.columns, self.positions.T, strict=False))
         for part, origin in about.columns.items():
             values = axes[part] if part in axes else getattr(self, part)
@@ -91,24 +104,36 @@ class Catalog:
                 if len(values)
                 else "no values"
             )
-            lines.append(f"  {part:<9} {span}, from {origin}")
+            lines.append((part, f"{span}, from {origin}"))
         if about.box:
-            lines.append(
-                f"  {'box':<9} periodic, {' by '.join(f'{side:g}' for side in about.box)} {about.unit}".rstrip()
-            )
+            lines.append(("box", f"periodic, {' by '.join(f'{side:g}' for side in about.box)} {about.unit}".rstrip()))
         if about.frame:
-            lines.append(f"  {'frame':<9} {about.frame}{', converted to ICRS' * (about.frame != 'icrs')}")
+            lines.append(("frame", about.frame + ", converted to ICRS" * (about.frame != "icrs")))
         if self.redshift is not None and (count := int(np.isnan(self.redshift).sum())):
-            lines.append(f"  {'note':<9} {count:,} rows lack a redshift, and are dropped only where one is needed")
-        lines += [f"  {'dropped':<9} {count:,} rows: {reason}" for reason, count in self.dropped.items()]
-        return "\n".join(lines + [f"  {'note':<9} {note}" for note in (*about.notes, *about.alerts)])
+            lines.append(("note", f"{count:,} rows lack a redshift, and are dropped only where one is needed"))
+        lines += [("dropped", f"{count:,} rows: {reason}") for reason, count in self.dropped.items()]
+        lines += [("note", note) for note in (*about.notes, *about.alerts)]
+        return f"{about.source}: {len(self):,} usable rows of {about.rows:,}", lines
 
 
-def read_catalog(source: Any, **options: Any) -> Catalog:
-    """Read a file, an astropy Table, a SkyCoord, a DataFrame, a dictionary of columns or an array.
+@takes_options(ReadOptions)
+def read_catalog(source: Any, **options: Unpack[ReadKeywords]) -> Catalog:
+    """Read a catalogue, and work out which columns hold what. The keywords override each guess.
 
-    The options, such as `ra="alpha"` or `z_range=(0.05, 0.055)`, are the flags of `torchridge inspect`.
-    Rows with missing values are dropped, with a warning that counts them.
+    Args:
+        source: A file's name, an astropy Table, a SkyCoord, a DataFrame, a dictionary of columns, or rows (n, columns).
+
+    Returns:
+        A `Catalog` of the usable rows. Those with missing values are dropped, with a warning that counts them.
+
+    Raises:
+        InputError: If the source cannot be read, or could be understood in two ways.
+
+    Example:
+        >>> table = {"RAJ2000": [150.1, 151.7, 153.2], "DEJ2000": [2.2, 3.1, 1.4], "z": [0.051, 0.052, 0.09]}
+        >>> catalog = tr.read_catalog(table, z_range=(0.05, 0.06))
+        >>> catalog.ra
+        array([150.1, 151.7])
     """
     check_names(options, ReadOptions)
     catalog = load_catalog(source, build(ReadOptions, options))

@@ -2,6 +2,7 @@
 
 import re
 import tomllib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ CONFIG_VERSION = 1
 _CUTS = ("false_rate", "min_significance")
 
 
-def with_config(path: Any, given: dict[str, Any]) -> dict[str, Any]:
+def with_config(path: Any, given: Mapping[str, Any]) -> dict[str, Any]:
     """The file's options under those given. A given option also displaces its rivals in the file."""
     given = {name: value for name, value in given.items() if value is not None}
     if path is None:

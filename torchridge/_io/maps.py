@@ -28,21 +28,46 @@ _LEAST_SIDE, _LONGEST = 32, 4  # A bare array with a shorter side, or a higher r
 _SCALE_CARDS = ("CTYPE1", "CDELT1", "CD1_1", "CD1_2", "PC1_1", "CRVAL1")
 
 
-def read_map(path: str | os.PathLike[str], *, table: Any = None, field: Any = None, **settings: Any) -> Map:
+def read_map(
+    path: str | os.PathLike[str],
+    *,
+    table: Any = None,
+    field: Any = None,
+    pixel: Any = None,
+    origin: Any = None,
+    box: Any = None,
+    unit: str | None = None,
+    wcs: Any = None,
+    healpix: str | None = None,
+    frame: str | None = None,
+    mask: Any = None,
+    noise: Any = None,
+    batch: bool | None = None,
+) -> Map:
     """Read an image, a cube or a HEALPix map from FITS, `.npy` or HDF5, which may be compressed.
 
     Args:
         path: The file.
         table: The HDU, by name or number, or the HDF5 path. By default, the first that holds a map.
         field: The column of a HEALPix table, by name or by number from 1. By default, the first.
-        settings: The keywords of `Map`, which override what the file states.
+        pixel, origin, box, unit, wcs: Where a flat map's or an image's pixels are, as for `Map`. By default, as the
+            file states.
+        healpix, frame: A HEALPix map's order and frame, as for `Map`. By default, as the file states.
+        mask, noise, batch: As for `Map`.
 
     Returns:
         A `Map` whose `values` are the array as it is stored. In FITS, x is the array's last axis.
+
+    Example:
+        >>> np.save("cube.npy", np.ones((16, 16, 16)))
+        >>> tr.read_map("cube.npy", box=100).values.shape
+        (16, 16, 16)
     """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"read_map takes a file's name, not {type(path).__name__}; give an array to Map")
-    notes, settings = list[str](), {name: value for name, value in settings.items() if value is not None}
+    given = {"pixel": pixel, "origin": origin, "box": box, "unit": unit, "wcs": wcs, "healpix": healpix}
+    given |= {"frame": frame, "mask": mask, "noise": noise, "batch": batch}
+    notes, settings = list[str](), {name: value for name, value in given.items() if value is not None}
     with reading(Path(path)) as plain:
         kind, choice = _kind(plain), None if table is None else str(table)
         if kind == "fits":

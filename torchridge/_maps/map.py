@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from torchridge._display import Lines, as_html, as_text
 from torchridge._errors import InputError
 from torchridge._geometry.geometries import Geometry
 from torchridge._limits import check_pixels
@@ -37,6 +38,11 @@ class Map:
 
     Attributes:
         values, mask, noise: As given.
+
+    Example:
+        >>> image = tr.Map(np.ones((64, 64, 64)), box=100, unit="Mpc/h")
+        >>> image.geometry
+        Euclidean(3, box=(100.0, 100.0, 100.0))
     """
 
     def __init__(
@@ -84,7 +90,17 @@ class Map:
         return self._pixels.geometry
 
     def summary(self) -> str:
-        """A few lines on how it is understood: its pixels, those without data, and the range of its values."""
+        """Say how the map is understood.
+
+        Returns:
+            A few lines of text on its pixels, those without data, and the range of its values.
+        """
+        return as_text(self._lines())
+
+    def _repr_html_(self) -> str:
+        return as_html("Map", self._lines())
+
+    def _lines(self) -> Lines:
         values: Any = as_numpy(self.values)
         is_known = np.isfinite(values) & ((values > UNSEEN * 0.999) | (values < UNSEEN * 1.001))
         is_known &= True if self.mask is None else self.mask
@@ -94,7 +110,7 @@ class Map:
             low, high = (float(extreme(where=is_known, initial=one)) for extreme in (values.min, values.max))
             lines.append(("values", f"from {low:.4g} to {high:.4g}"))
         lines.append(("masked", f"{values.size - known:,} of {values.size:,} pixels"))
-        return "\n".join(f"{label:<10} {text}" for label, text in lines + [("note", note) for note in self._notes])
+        return lines + [("note", note) for note in self._notes]
 
     def _with(self, box: Any = None, mask: Any = None, noise: Any = None, values: Any = None) -> "Map":
         """A copy. A mask adds to the one that it has, and values are on the same pixels."""

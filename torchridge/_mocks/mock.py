@@ -13,14 +13,15 @@ from torchridge._limits import MOST_ROWS
 
 @dataclass(frozen=True, eq=False)
 class Mock:
-    """Each tensor holds float64 rows in the geometry's embedding coordinates.
+    """A catalogue with its truth. Each tensor holds float64 rows in the geometry's embedding coordinates.
 
     Attributes:
-        points: The galaxies.
+        geometry: The space in which it lies.
+        points: (n, D), the galaxies.
         truth: Close, even samples of the true filaments.
         nodes: The true junctions or peaks.
         cells: The centres of a Voronoi web's cells.
-        haloes: The number of each galaxy's halo, as integers; or None if galaxies were placed one by one.
+        haloes: (n,), the number of each galaxy's halo, as integers; or None if galaxies were placed one by one.
     """
 
     geometry: Geometry

@@ -23,7 +23,18 @@ def cross(
     noise: float = 0.05,
     seed: int = 0,
 ) -> Mock:
-    """Two great-circle arcs that cross at `centre` (RA, Dec), each reaching one of `arms` to either side."""
+    """Two great-circle arcs that cross at a right angle.
+
+    Args:
+        count: The number of galaxies.
+        centre: (RA, Dec) of the crossing, in degrees.
+        arms: How far each arc reaches to either side, in degrees.
+        noise: The Gaussian sigma about the curve, in radians.
+        seed: Of all that is random.
+
+    Returns:
+        A `Mock` on the sphere, whose one node is the crossing.
+    """
     rng, rotation = generator(count, seed), rotation_to(*centre)
 
     def curve(share: np.ndarray) -> np.ndarray:
@@ -43,7 +54,18 @@ def circle(
     noise: float = 0.05,
     seed: int = 0,
 ) -> Mock:
-    """A small circle about `centre` (RA, Dec)."""
+    """A small circle.
+
+    Args:
+        count: The number of galaxies.
+        centre: (RA, Dec), in degrees.
+        radius: In degrees.
+        noise: The Gaussian sigma about the curve, in radians.
+        seed: Of all that is random.
+
+    Returns:
+        A `Mock` on the sphere.
+    """
     rng, rotation = generator(count, seed), rotation_to(*centre)
 
     def curve(share: np.ndarray) -> np.ndarray:
@@ -61,7 +83,19 @@ def spiral(
     noise: tuple[float, float] = (0.05, 0.003),
     seed: int = 0,
 ) -> Mock:
-    """A spiral about the pole on the light cone. `noise` is in angle and in redshift."""
+    """A spiral about the north pole, which rises in redshift.
+
+    Args:
+        count: The number of galaxies.
+        radius: Its angle from the pole, in degrees.
+        turns: How often it goes round.
+        redshifts: Those of its two ends.
+        noise: The Gaussian sigmas about the curve, in radians and in redshift.
+        seed: Of all that is random.
+
+    Returns:
+        A `Mock` on the light cone.
+    """
     rng = generator(count, seed)
 
     def curve(share: np.ndarray) -> np.ndarray:
@@ -76,7 +110,18 @@ def spiral(
 def von_mises_fisher_mixture(
     count: int, means: Any, concentrations: Any, proportions: Sequence[float] | None = None, seed: int = 0
 ) -> Mock:
-    """Exact draws about the unit vectors `means` (k, q + 1), which become the mock's nodes."""
+    """Exact draws from round peaks on a sphere of any dimension q.
+
+    Args:
+        count: The number of galaxies.
+        means: Unit vectors (k, q + 1), the peaks.
+        concentrations: One kappa, or one for each peak. A narrow peak has a sigma of kappa^(-1/2) radians.
+        proportions: (k,), the peaks' shares of the galaxies. By default they are equal.
+        seed: Of all that is random.
+
+    Returns:
+        A `Mock` whose nodes are the means, and which has no filament.
+    """
     rng = generator(count, seed)
     centres = unit(np.atleast_2d(to_numpy(as_float_tensor(means, "means")).astype(float)))
     kappa = to_numpy(as_float_tensor(concentrations, "concentrations")).ravel()

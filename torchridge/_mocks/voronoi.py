@@ -57,9 +57,23 @@ def voronoi_box(
     background: float = 0.25,
     seed: int = 0,
 ) -> Mock:
-    """A periodic box from 0 to `box`.
+    """A periodic box with filaments along the edges of Voronoi cells.
 
-    `width` is the Gaussian sigma of filaments and clusters; `clusters` and `background` are shares of `count`.
+    Args:
+        count: The number of galaxies.
+        dim: 2 or 3.
+        box: Its side, in any unit. Coordinates run from 0 to this.
+        cells: Their number.
+        width: The Gaussian sigma of filaments and clusters, in the unit of `box`.
+        clusters, background: The shares of the galaxies at the cells' corners, and spread uniformly.
+        seed: Of all that is random.
+
+    Returns:
+        A `Mock` in periodic flat space.
+
+    Example:
+        >>> tr.mocks.voronoi_box(1000).points.shape
+        torch.Size([1000, 3])
     """
     rng = generator(count, seed)
     seeds = box * rng.random((cells, dim))
@@ -83,7 +97,19 @@ def voronoi_sky(
     background: float = 0.45,
     seed: int = 0,
 ) -> Mock:
-    """A patch of sky. The ranges, `cell_size` and `width` are in degrees; the rest is as in `voronoi_box`."""
+    """A patch of sky with filaments along the edges of Voronoi cells.
+
+    Args:
+        count: The number of galaxies.
+        ra, dec: Their ranges, in degrees.
+        cell_size: The root of a cell's mean area, in degrees.
+        width: The Gaussian sigma of filaments and clusters, in degrees.
+        clusters, background: The shares of the galaxies at the cells' corners, and spread uniformly.
+        seed: Of all that is random.
+
+    Returns:
+        A `Mock` on the sphere.
+    """
     from scipy.spatial import ConvexHull
 
     rng, inside = generator(count, seed), _patch(ra, dec)
@@ -111,10 +137,22 @@ def voronoi_cone(
     cosmology: Any = "Planck18",
     seed: int = 0,
 ) -> Mock:
-    """A light cone, with `cell_size` and `width` in comoving Mpc. The truth is in real space.
+    """A light cone with filaments along the edges of Voronoi cells.
 
-    `velocities` scales the peculiar velocities: infall onto filaments, and dispersions of 500 km/s in
-    clusters and 150 km/s elsewhere. One seed gives the same galaxies whatever the scale.
+    Args:
+        count: The number of galaxies.
+        ra, dec: Their ranges, in degrees.
+        redshifts: Their range, without peculiar velocities.
+        cell_size: The cube root of a cell's mean volume, in comoving Mpc.
+        width: The Gaussian sigma of filaments and clusters, in comoving Mpc.
+        clusters, background: The shares of the galaxies at the cells' corners, and spread uniformly.
+        velocities: Scales the peculiar velocities: infall onto filaments, and dispersions of 500 km/s in clusters
+            and 150 km/s elsewhere.
+        cosmology: An astropy name or model.
+        seed: One seed gives the same galaxies, whatever the scale of their velocities.
+
+    Returns:
+        A `Mock` on the light cone, whose truth is in real space.
     """
     rng, patch = generator(count, seed), _patch(ra, dec)
     distances = Distances(cosmology if isinstance(cosmology, str) else describe_cosmology(cosmology))

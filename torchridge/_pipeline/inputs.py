@@ -19,7 +19,7 @@ from torchridge._io.coordinates import Coordinates, choose_coordinates, directio
 from torchridge._io.lengths import in_radians
 from torchridge._io.redshift_distribution import read_distribution
 from torchridge._limits import FEWEST_GALAXIES
-from torchridge._options import LATER_DEFAULTS, PATH_OPTIONS, ReadOptions, RecipeOptions, flag, is_word
+from torchridge._options import AUTO_IN_DEPTH, LATER_DEFAULTS, PATH_OPTIONS, ReadOptions, RecipeOptions, flag, is_word
 from torchridge._parsing import split_measure
 from torchridge._pipeline.boxes import check_box, choose_box
 from torchridge._pipeline.depth import suits_three_dimensions
@@ -209,7 +209,7 @@ def _along_the_line_of_sight(options: RecipeOptions, coordinates: Coordinates) -
         raise InputError(
             "--adaptive-bandwidth keeps the kernel round; give one length, such as 3Mpc, for the median distance"
         )
-    wanted = {"compress_fingers": True, "adaptive_bandwidth": options.bandwidth == "auto", "selection": "estimate"}
+    wanted = AUTO_IN_DEPTH | {"adaptive_bandwidth": options.bandwidth == "auto"}
     unset: dict[str, Any] = {name: value for name, value in wanted.items() if getattr(options, name) is None}
     return replace(options, **unset) if options.recipe == "auto" else options
 

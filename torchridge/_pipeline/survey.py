@@ -9,8 +9,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from torchridge._display import progress_bar
 from torchridge._errors import InputError, SurveyError
-from torchridge._estimation.finding import progress_bar
 from torchridge._geometry.geometries import Euclidean
 from torchridge._io.catalog import select, with_errors, with_redshifts
 from torchridge._io.coordinates import Comoving, Sky

@@ -10,12 +10,11 @@ from matplotlib.ticker import MaxNLocator
 
 from torchridge._errors import InputError
 from torchridge._geometry.geometries import periods
-from torchridge._geometry.sampling import sample_of
 from torchridge._io.atomic import atomic_file
 from torchridge._io.coordinates import Coordinates
 from torchridge._io.result import Result
-from torchridge._parsing import interval
 from torchridge._plot.backdrop import draw_map
+from torchridge._plot.contents import checked_slab, choose_shell, galaxy_places
 from torchridge._plot.layers import Projection, draw_galaxies, draw_layers, set_text_title
 from torchridge._plot.sky import SkyMap
 
@@ -30,7 +29,7 @@ class _View(NamedTuple):
 
 def check_picture(path: Path) -> None:
     if path.suffix[1:].lower() not in set(FigureCanvasBase.get_supported_filetypes()) - {"pgf"}:
-        raise InputError(f"{path} has no picture's suffix; end the name in .png, .pdf or .svg")
+        raise InputError(f"{path} has no picture's suffix; end the name in .png, .pdf or .svg, or for a web in .html")
 
 
 def save(figure: Figure, path: Path, overwrite: bool) -> None:
@@ -43,24 +42,10 @@ def draw(
     result: Result, shell: int | None, slab: tuple[float, float] | None, title: str | None, fingers: bool
 ) -> Figure:
     coordinates = Coordinates.from_meta(result.meta)
-    tables, bandwidth, caption = _choose_shell(result, shell)
-    galaxies = tables["MAP" if (about := result.meta.get("map")) else "GALAXIES"]
-    used = np.flatnonzero(galaxies["USED"]) if "USED" in galaxies.colnames else np.arange(len(galaxies))
-    if fingers and "CORRECTED_REDSHIFT" not in galaxies.colnames:
-        raise InputError("no finger of God was compressed in this result; find it with --compress-fingers")
-    shown, rows = (
-        [name for name in ("RA", "DEC", "REDSHIFT", *coordinates.axes) if name in galaxies.colnames],
-        sample_of(used, 10**6),
-    )
-    observed = type(galaxies)({name: galaxies[name][rows] for name in shown})
-    moved = {name: galaxies[f"CORRECTED_{name}"][rows] for name in shown if f"CORRECTED_{name}" in galaxies.colnames}
-    tables["GALAXIES"] = galaxies = type(galaxies)(dict(observed.columns) | moved)
-    try:
-        slab = slab and interval(slab)
-    except ValueError as error:
-        raise InputError(f"slab must be {error}, not {slab!r}") from None
-    if slab and coordinates.geometry.dim < 3:
-        raise InputError("a slab needs three dimensions; leave it out")
+    tables, bandwidth, caption = choose_shell(result, shell)
+    about = result.meta.get("map")
+    observed, galaxies = galaxy_places(tables["MAP" if about else "GALAXIES"], coordinates, fingers)
+    tables["GALAXIES"], slab = galaxies, checked_slab(slab, coordinates.geometry.dim >= 3)
 
     if about and coordinates.geometry.dim == 3:  # A cube's middle is furthest from its edges.
         middle, half = np.median(galaxies["Z"]), _MAP_SLAB / 2 * bandwidth[0]
@@ -97,32 +82,6 @@ def draw(
     )
     set_text_title(axes, caption + view.caption if title is None else title)
     return figure
-
-
-def _choose_shell(result: Result, shell: int | None) -> tuple[dict[str, Any], list[float], str]:
-    if "shells" not in result.meta:
-        if shell is not None:
-            raise InputError("the result is no survey, so it has no shells; leave out --shell")
-        what = (
-            f"{result.meta['map']['known']:,} pixels"
-            if "map" in result.meta
-            else f"{result.meta['run']['galaxies']:,} galaxies"
-        )
-        return dict(result.tables), result.meta["bandwidth"], f"{what}, "
-    shells = result.tables["SHELLS"]
-    done = shells["SHELL"][~shells["SKIPPED"]].tolist()
-    shell = int(np.argmax(shells["GALAXIES"])) if shell is None else shell
-    if shell not in done:
-        raise InputError(f"there is no finished shell {shell}; choose among {', '.join(map(str, done))}")
-    tables = {
-        name: table[table["SHELL"] == shell] if table.colnames else table for name, table in result.tables.items()
-    }
-    row = shells[shell]
-    return (
-        tables,
-        [np.radians(row["BANDWIDTH"])],
-        f"Shell {shell}, {row['Z_MIN']:.4f} ≤ z < {row['Z_MAX']:.4f}: {row['GALAXIES']:,} galaxies, ",
-    )
 
 
 def _sky(axes: Any, galaxies: Any, coordinates: Coordinates, bandwidth: list[float], slab: object) -> _View:

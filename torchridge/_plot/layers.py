@@ -10,11 +10,12 @@ from matplotlib.patches import Patch
 
 from torchridge._geometry.rows import norm
 from torchridge._geometry.sampling import sample_of
+from torchridge._plot.contents import COLOURS, inner_voids, web_nodes
 
 # From a table to its rows' places (n, 2) on the page, and which of them are in view.
 Projection = Callable[[Any], tuple[np.ndarray, np.ndarray]]
 
-_GALAXY, STRONG, _WEAK, _BAND, _NODE, _VOID = ("#3d4654", "#c4301c", "#e0a030", "#f7d2c4", "#14284b", "#3c8fc4")
+_BAND = "#f7d2c4"
 _MOST_GALAXIES = 150_000
 
 
@@ -28,7 +29,7 @@ def draw_galaxies(axes: Any, galaxies: Any, project: Projection) -> None:
     place, seen = project(galaxies)
     place = sample_of(place[seen], _MOST_GALAXIES)
     size = float(np.clip(18_000 / max(len(place), 1), 0.15, 7))
-    axes.scatter(*place.T, s=size, color=_GALAXY, alpha=0.55, linewidths=0, rasterized=True, zorder=2)
+    axes.scatter(*place.T, s=size, color=COLOURS["galaxies"], alpha=0.55, linewidths=0, rasterized=True, zorder=2)
 
 
 def draw_layers(axes: Any, tables: dict[str, Any], project: Projection, longest: float) -> list[Any]:
@@ -36,16 +37,16 @@ def draw_layers(axes: Any, tables: dict[str, Any], project: Projection, longest:
     entries: list[Any] = []
     if not (is_map := len(tables["MAP"])):
         draw_galaxies(axes, tables["GALAXIES"], project)
-        entries.append(Line2D([], [], marker="o", ms=2, ls="", color=_GALAXY, label="galaxies"))
+        entries.append(Line2D([], [], marker="o", ms=2, ls="", color=COLOURS["galaxies"], label="galaxies"))
 
     lines = tables["CURVES"] if tables["CURVES"].colnames else tables["RIDGE"]
     place, seen = project(lines)
     for chosen, colour, width, label in (
-        (lines["SIGNIFICANT"], STRONG, 1.3, "significant"),
+        (lines["SIGNIFICANT"], COLOURS["significant"], 1.3, "significant"),
         # Without denoising most ridges are noise, and must not hide the web.
         (
             ~lines["SIGNIFICANT"],
-            _WEAK,
+            COLOURS["weak"],
             0.3 if "FALSE_RATE" in tables["FILAMENTS"].colnames else 0.5 if is_map else 0.8,
             "not significant",
         ),
@@ -77,16 +78,10 @@ def draw_layers(axes: Any, tables: dict[str, Any], project: Projection, longest:
         axes.add_collection(band, autolim=False)
         entries.append(Patch(color=_BAND, label="bootstrap uncertainty"))
 
-    nodes = tables["NODES"]
-    if "SIGNIFICANT_CONNECTIVITY" in nodes.colnames:
-        nodes = nodes[
-            (nodes["SIGNIFICANT_CONNECTIVITY"] > 2) | (nodes["MODE"] & (nodes["SIGNIFICANT_CONNECTIVITY"] > 0))
-        ]
-    # A map shows its own voids.
-    voids = tables["VOIDS"][~tables["VOIDS"]["EDGE"]] if len(tables["VOIDS"]) and not is_map else []
+    nodes, voids = web_nodes(tables["NODES"]), [] if is_map else inner_voids(tables["VOIDS"])  # A map shows its own.
     for table, label, style in (
-        (nodes, "nodes", {"marker": "o", "ms": 3.2, "mfc": "white", "mec": _NODE, "mew": 0.8}),
-        (voids, "void centres", {"marker": "+", "ms": 5, "mec": _VOID, "mew": 0.9}),
+        (nodes, "nodes", {"marker": "o", "ms": 3.2, "mfc": "white", "mec": COLOURS["nodes"], "mew": 0.8}),
+        (voids, "void centres", {"marker": "+", "ms": 5, "mec": COLOURS["voids"], "mew": 0.9}),
     ):
         if len(table):
             place, seen = project(table)

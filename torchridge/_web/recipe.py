@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from torchridge._compute.threads import Beside
-from torchridge._estimation.finding import progress_bar
+from torchridge._display import progress_bar
 from torchridge._geometry.chart import Chart
 from torchridge._geometry.rows import norm
 from torchridge._options import RecipeOptions

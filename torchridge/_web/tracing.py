@@ -13,7 +13,8 @@ import torch
 
 from torchridge._compute.device import check_dtype, computing_on, resolve_device
 from torchridge._compute.threads import Beside
-from torchridge._estimation.finding import checked_stopping, progress_bar
+from torchridge._display import progress_bar
+from torchridge._estimation.finding import checked_stopping
 from torchridge._estimation.ridges import check_ridge_dim
 from torchridge._estimation.smooth_field import SmoothField
 from torchridge._estimation.steps import StepRule

@@ -26,7 +26,23 @@ class WebFeatures(torch.nn.Module):
     - 1 if that point is on a ridge and has a derivative, otherwise 0.
 
     Gradients reach the positions, the weights and, with `learn_bandwidth`, the parameter `log_bandwidth`.
-    `tol`, `max_iter` and `dtype` are those of `find_ridges` and `KDE`.
+
+    Args:
+        bandwidth: In the points' unit, or radians on a sphere. A product takes one for each factor.
+        geometry: That of the catalogues.
+        learn_bandwidth: Make its log a parameter, which starts from `bandwidth`.
+        tol: The step, in bandwidths, below which SCMS has converged: 1e-4 in float32, 1e-7 in float64.
+        max_iter: The most steps of any galaxy.
+        dtype: The precision of the kernel sums.
+
+    Attributes:
+        feature_names: One for each feature.
+        out_features: Their number.
+
+    Example:
+        >>> layer = tr.nn.WebFeatures(0.05, tr.Sphere(), learn_bandwidth=True)
+        >>> layer(tr.mocks.cross(300).points).shape
+        torch.Size([300, 8])
     """
 
     def __init__(
@@ -58,6 +74,15 @@ class WebFeatures(torch.nn.Module):
 
     @uncompiled
     def forward(self, points: Any, weights: Any = None) -> Any:
+        """The features of each galaxy.
+
+        Args:
+            points: A catalogue (n, D), a stack (batch, n, D), or a list of catalogues of any sizes.
+            weights: One for each galaxy, in the shape of the catalogues less their last axis. By default, equal.
+
+        Returns:
+            (n, out_features), (batch, n, out_features), or for a list a tuple.
+        """
         bandwidth = self._widths if self.log_bandwidth is None else self.log_bandwidth.exp()
         kde = KDE(points, bandwidth, self.geometry, weights, dtype=self._dtype)
         ridges, uphill = ridges_and_slopes(kde, points, 1, True, "bandwidth", self._tol, self._max_iter, False)

@@ -83,10 +83,12 @@ class WebStatistics(torch.nn.Module):
     Attributes:
         feature_names: For each value, its name and then its bandwidth, as "ridge_length@2".
         differentiable: For each value, whether it has a gradient.
+        out_features: Their number.
 
     Example:
-        >>> layer = WebStatistics([2.0, 4.0], Euclidean(3, box=75))
-        >>> vectors = layer(catalogues)  # (batch, layer.out_features)
+        >>> layer = tr.nn.WebStatistics([4.0, 8.0], tr.Euclidean(2, box=100))
+        >>> layer([tr.mocks.voronoi_box(300, dim=2, seed=seed).points for seed in range(3)]).shape
+        torch.Size([3, 90])
     """
 
     def __init__(
@@ -135,7 +137,15 @@ class WebStatistics(torch.nn.Module):
 
     @uncompiled
     def forward(self, points: Any, weights: Any = None) -> Tensor:
-        """The vectors of catalogues with optional weights to match, or of a `Map`."""
+        """The vector of each catalogue or map.
+
+        Args:
+            points: A catalogue (n, D), a stack (batch, n, D), a list of catalogues, or a `Map`, which may be a batch.
+            weights: One for each galaxy, in the shape of the catalogues less their last axis. By default, equal.
+
+        Returns:
+            (out_features,), or (batch, out_features).
+        """
         parts, tracers = [], None
         for width in self.bandwidths:
             kde = KDE(points, width, self.geometry, weights, dtype=self._dtype)

@@ -6,19 +6,33 @@ import numpy as np
 
 from torchridge._errors import InputError
 from torchridge._geometry.geometries import Sphere
+from torchridge.sconce._arguments import documented
 from torchridge.sconce._model import Model, rows_of, sphere_bandwidth
 
 __all__ = ["DirKDE", "DirKDEGradLog", "DirMS", "DirSCMS", "DirSCMSLog"]
 
 
+@documented
 def DirKDE(x: Any, data: Any, h: float | None = None, wt: Any = None) -> np.ndarray:
+    """The von Mises-Fisher kernel density estimate.
+
+    Returns:
+        (m,), the density.
+    """
     return _model(data, h, wt).density(x)
 
 
+@documented
 def DirKDEGradLog(x: Any, data: Any, h: float | None = None, wt: Any = None) -> np.ndarray:
+    """The Riemannian gradient of the log density.
+
+    Returns:
+        (m, coordinates).
+    """
     return _model(data, h, wt).log_gradient(x)
 
 
+@documented
 def DirMS(
     y_0: Any,
     data: Any,
@@ -28,7 +42,11 @@ def DirMS(
     wt: Any = None,
     diff_method: str = "all",
 ) -> np.ndarray:
-    """All points move until 1 - cos(step) is below `eps`, for each of them or on the mean."""
+    """Mean shift, to the modes. All points move until 1 - cos(step) is below `eps`.
+
+    Returns:
+        The paths (m, coordinates, steps). The last step is where they end.
+    """
     if diff_method not in ("all", "mean"):
         raise InputError(f"diff_method must be 'all' or 'mean', not {diff_method!r}")
 
@@ -39,6 +57,7 @@ def DirMS(
     return _model(data, h, wt).mode_paths(y_0, eps, max_iter - 1, is_done)
 
 
+@documented
 def DirSCMS(
     mesh_0: Any,
     data: Any,
@@ -49,11 +68,17 @@ def DirSCMS(
     wt: Any = None,
     stop_cri: str = "proj_grad",
 ) -> np.ndarray:
+    """Subspace constrained mean shift, to the ridges of the density.
+
+    Returns:
+        The paths (m, coordinates, steps). The last step is where they end.
+    """
     model = _model(data, h, wt)
     factor = model.kde.bandwidth**2 * (1 if wt is None else len(wt))
     return model.ridge_paths(mesh_0, d, eps, max_iter, factor, stop_cri == "pts_diff")[0]
 
 
+@documented
 def DirSCMSLog(
     mesh_0: Any,
     data: Any,
@@ -64,7 +89,11 @@ def DirSCMSLog(
     wt: Any = None,
     stop_cri: str = "proj_grad",
 ) -> np.ndarray:
-    """Like the original, this stops by the projected gradient whatever `stop_cri` is."""
+    """The same to the ridges of the log density. Like the original, it ignores `stop_cri`.
+
+    Returns:
+        The paths (m, coordinates, steps). The last step is where they end.
+    """
     return _model(data, h, wt).ridge_paths(mesh_0, d, eps, max_iter, None)[0]
 
 

@@ -12,7 +12,16 @@ __all__ = ["DetectKnot"]
 
 
 def DetectKnot(x: Any, r_in: float, r_out: float, fila_map: Any) -> str:
-    """'Knot' if the filament points between `r_in` and `r_out` of `x` form three clusters or more, else 'Non-Knot'."""
+    """The annulus test for a junction of filaments.
+
+    Args:
+        x: (coordinates,), the point to test.
+        r_in, r_out: The radii of the annulus about it, as straight distances.
+        fila_map: The filaments' points, as rows (m, coordinates).
+
+    Returns:
+        'Knot' if those in the annulus form three clusters or more, and otherwise 'Non-Knot'.
+    """
     points, centre = rows_of(fila_map, "fila_map"), rows_of(np.reshape(np.asarray(x), (1, -1)), "x")
     if centre.shape[1] != points.shape[1] or not (np.isfinite(centre).all() and 0 <= r_in < r_out):
         raise InputError("x must be one finite point like the rows of fila_map, and 0 <= r_in < r_out")

@@ -1,0 +1,45 @@
+"""What is shown to a person: summaries in a notebook, and progress in a terminal."""
+
+import contextlib
+import html
+import sys
+from collections.abc import Callable, Iterator
+
+Lines = list[tuple[str, str]]  # Of a summary: each a label and its text.
+
+
+def as_text(lines: Lines) -> str:
+    return "\n".join(f"{label:<10} {text}" for label, text in lines)
+
+
+def as_html(heading: str, lines: Lines) -> str:
+    # These classes keep a notebook's MathJax from reading dollar signs in names as formulas.
+    start, left = '<table class="tex2jax_ignore mathjax_ignore">', 'style="text-align: left"'
+    rows = [
+        f"<tr><th {left}>{html.escape(label)}</th><td {left}>{html.escape(text)}</td></tr>" for label, text in lines
+    ]
+    return "\n".join(
+        [start, f'<thead><tr><th colspan="2" {left}>{html.escape(heading)}</th></tr></thead>', *rows, "</table>"]
+    )
+
+
+@contextlib.contextmanager
+def progress_bar(shown: bool, label: str, unit: str = "point") -> Iterator[Callable[[int, int], None] | None]:
+    """A tqdm bar that appears once the work has taken a second, unless it would go to a log."""
+    if not (shown and _is_watched()):
+        yield None
+        return
+    from tqdm.auto import tqdm
+
+    with tqdm(desc=label, unit=unit, delay=1.0, leave=False) as bar:
+
+        def update(done: int, total: int) -> None:
+            bar.total = total
+            bar.update(done - bar.n)
+
+        yield update
+
+
+def _is_watched() -> bool:
+    """Whether standard error is a terminal or a notebook. A caller may have put any writer there, or None."""
+    return type(sys.stderr).__module__.startswith("ipykernel") or getattr(sys.stderr, "isatty", bool)()
