@@ -15,7 +15,7 @@ from torchridge import metrics
 from torchridge._geometry.chart import Chart
 from torchridge._geometry.cosmology import Distances, describe_cosmology
 from torchridge._geometry.lattice import Lattice
-from torchridge._geometry.sky import rotation_to, unit_vectors
+from torchridge._geometry.sky import rotation_to, sky_angles, unit_vectors
 
 SPHERE = tr.Sphere()
 BARE = {"graph": False, "nodes": False}
@@ -49,6 +49,15 @@ class TestPublishedSlice:
         assert np.corrcoef(found, published)[0, 1] >= 0.95
         assert np.median(found) == pytest.approx(np.median(published), rel=0.15)
         np.testing.assert_array_equal(ridge["UNSTABLE"], found >= found.mean() + 1.69 * found.std())
+
+    @pytest.mark.slow
+    def test_starts_beyond_the_galaxies_have_the_uncertainty_of_plain_steps(self, sdss):
+        corner = sdss.start[(sky_angles(sdss.start)[0] > 225) & (sdss.start[:, 2] > 0.78)]
+        tuned, plain = (
+            tr.find_filaments(sdss.path, start=corner, bootstrap=24, tol=1e-4, dtype=dtype, **BARE).ridge["UNCERTAINTY"]
+            for dtype in ("float32", "float64")
+        )
+        assert tuned.mean() == pytest.approx(plain.mean(), rel=0.05)
 
 
 @pytest.mark.parametrize("metric", ["native", "bandwidth"])

@@ -8,6 +8,7 @@ import torch
 from torchridge._compute.device import memory_budget
 from torchridge._compute.threads import chunks, each
 from torchridge._errors import InputError
+from torchridge._estimation.acceleration import LOOSE
 from torchridge._estimation.density import Density
 from torchridge._estimation.iterate import Progress
 from torchridge._geometry.arrays import to_rows
@@ -55,7 +56,8 @@ class Replicates:
         ]
 
     def ridges(self, mesh: np.ndarray, trim: Trim, climb: Climb, numbers: range) -> list[np.ndarray]:
-        denoised, climb = self._denoised(numbers), climb.loosely(None)
+        # Given starts may lie far from any galaxy. There the longest moves settle on ridges that SCMS steps over.
+        denoised, climb = self._denoised(numbers), climb.loosely(None if self._options.start is None else LOOSE)
         if self._is_rough:
             climb = replace(climb, stopping=replace(climb.stopping, tol=_ROUGH_TOL))
         return trace_each(denoised, mesh, trim_mesh(denoised, mesh, trim), climb)
