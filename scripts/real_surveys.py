@@ -77,6 +77,19 @@ def fingers() -> Iterator[Row]:
         )
 
 
+def diffuse() -> Iterator[Row]:
+    """The mock of docs/examples/survey.md, and the same with haloes twice as wide."""
+    haloes = tr.mocks.voronoi_box(8000, box=80, cells=12, width=0.7, clusters=0.05)
+    seen = {"redshifts": (0.008, 0.036), "ra": (140, 220), "dec": (0, 16), "magnitude_limit": 17}
+    yield "haloes' size", "along the line of sight, without velocities", "as observed", "compressed"
+    for size in (0.05, 0.1):
+        box, shares = tr.mocks.in_haloes(haloes, size, richest=100), []
+        for velocities, compress in ((0, False), (1, False), (1, True)):
+            galaxies = tr.mocks.survey_of_box(box.points, 80, groups=box.haloes, velocities=velocities, **seen)
+            shares.append(f"{along_sight(tr.find_filaments(galaxies, recipe='auto', compress_fingers=compress)):.0%}")
+        yield str(size), *shares
+
+
 def coma() -> Iterator[Row]:
     yield "ECO at 2 Mpc", "Mpc from Coma to a node", "significant Mpc along its finger"
     for compress in (False, True):
@@ -202,7 +215,7 @@ def photometric() -> Iterator[Row]:
 
 
 def main() -> None:
-    tables = {table.__name__: table for table in (cost, fingers, coma, capture, growth, nulls, photometric)}
+    tables = {table.__name__: table for table in (cost, fingers, diffuse, coma, capture, growth, nulls, photometric)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(tables), default=list(tables))
     for name in parser.parse_args().only:
