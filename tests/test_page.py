@@ -80,8 +80,16 @@ def test_the_sky_is_seen_with_north_up_and_east_to_the_left(tmp_path):
     web = tr.find_filaments(tr.mocks.cross(600, centre=(358, 20)).points, geometry="sphere", bandwidth="3deg")
     towards, right, up = points(scene_of(web, tmp_path / "web.html"), "galaxies").T
     east = (web.galaxies["RA"] - 358 + 180) % 360 - 180
-    assert towards.min() > 0.7
+    np.testing.assert_allclose((towards + 1) ** 2 + right**2 + up**2, 1, atol=1e-6)
     assert np.corrcoef(right, east)[0, 1] < -0.99 and np.corrcoef(up, web.galaxies["DEC"])[0, 1] > 0.99
+
+
+def test_a_field_far_from_the_origin_keeps_its_digits(tmp_path):
+    rows = tr.mocks.voronoi_box(500, dim=2).points.numpy()
+    scene = scene_of(tr.find_filaments(rows + np.array([1e9, 0]), bandwidth=5), tmp_path / "web.html")
+    name, shift = scene["axes"][0].split()
+    assert (name, scene["axes"][1]) == ("X", "Y")
+    np.testing.assert_allclose(points(scene, "galaxies")[:, 0], rows[:, 0] + (1e9 + float(shift)), atol=1e-4)
 
 
 def test_a_cone_is_in_comoving_mpc(tmp_path):
@@ -244,6 +252,8 @@ def test_in_a_browser_every_kind_of_result_opens(visit):
         assert "shown" in visit(tr.read_web(FIXTURES / name)).inner_text("#count")
     whole_sky = tr.mocks.voronoi_sky(3000, (0, 360), (-90, 90), cell_size=50, width=1.5)
     assert len(red_pixels(visit(tr.find_filaments(whole_sky.points, geometry="sphere", bandwidth="4deg")))) > 500
+    small = tr.mocks.cross(centre=(0, -30), arms=(0.03, 0.04), noise=5e-5)
+    assert len(red_pixels(visit(tr.find_filaments(small.points, geometry="sphere", bandwidth="0.004deg")))) > 300
     sheet = rng.random((2000, 3)) * [20, 20, 0.5]
     assert len(red_pixels(visit(tr.find_filaments(sheet, box=20, bandwidth=2, dim=2)))) > 50
 

@@ -10,6 +10,7 @@ from torchridge._geometry.sky import rotation_to, sky_angles, unit_vectors
 from torchridge._io.coordinates import Coordinates
 
 _GLOBE = 75.0  # Degrees from the centre of the footprint. A wider sky would show through itself.
+_FAR = 100  # Times the extent of the data.
 _THIN = 0.3  # Of its width.
 _STEPS = np.array([0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 15, 30, 45])  # Degrees between guides.
 
@@ -28,17 +29,24 @@ def set_stage(coordinates: Coordinates, galaxies: Any, in_shells: bool) -> Stage
     if coordinates.picture == "sky" and not in_shells:
         return _sky(coordinates, galaxies)
 
-    def place(table: Any) -> np.ndarray:
+    def absolute(table: Any) -> np.ndarray:
         rows = coordinates.ruler.place(coordinates.from_columns(table))[:, :3]
         if in_shells:
             return rows * np.asarray(table["D_MIN"] + table["D_MAX"])[:, None] / 2
         return np.pad(rows, ((0, 0), (0, 3 - rows.shape[1])))
 
+    origin = _origin(points := absolute(galaxies))
+
+    def place(table: Any) -> np.ndarray:
+        return absolute(table) - origin
+
     length_unit = "Mpc" if in_shells else coordinates.length_unit
-    axes = [name + f" [{length_unit}]" * bool(length_unit) for name in coordinates.axes[:3]]
+    axes = [
+        name + f" {-shift:+.15g}" * bool(shift) + f" [{length_unit}]" * bool(length_unit)
+        for name, shift in zip(coordinates.axes, origin, strict=False)
+    ]
     if len(axes) < 3:
         return Stage(place, axes, [0, 0, 1], [0, 1, 0], [], [])
-    points = place(galaxies)
     extent = np.ptp(points, axis=0)
     # A box or a cone is seen from its side, and a thin slab from above.
     is_thin = extent[2] < _THIN * extent.max()
@@ -47,7 +55,14 @@ def set_stage(coordinates: Coordinates, galaxies: Any, in_shells: bool) -> Stage
     )
     eye = unit_vectors(np.array(azimuth), np.array(65 if is_thin else 20)).tolist()
     is_near = coordinates.on_sky and norm(points).min() < 0.5 * extent.max()
-    return Stage(place, axes, eye, [0, 0, 1], [], [("observer", [0.0] * 3)] if is_near else [])
+    return Stage(place, axes, eye, [0, 0, 1], [], [("observer", (-origin).tolist())] if is_near else [])
+
+
+def _origin(points: np.ndarray) -> np.ndarray:
+    """Zero, or a round number near data that lie so far from it that the page's float32 would blur them."""
+    low, middle, high = np.quantile(points, [0.01, 0.5, 0.99], axis=0)
+    size = (high - low).max() or 1.0
+    return np.where(np.abs(middle) > _FAR * size, np.round(middle, -int(np.log10(size))), 0.0)
 
 
 def _sky(coordinates: Coordinates, galaxies: Any) -> Stage:
@@ -63,15 +78,25 @@ def _sky(coordinates: Coordinates, galaxies: Any) -> Stage:
         ra_span, dec_span = np.array([0, 359.9]), np.array([-89.9, 89.9])
     meridians, parallels = _ticks(*ra_span), _ticks(*dec_span)
     along_ra, along_dec = (np.linspace(low, high, 91) for low, high in (ra_span, dec_span))
-    guides = [unit_vectors(0 * along_dec + value, along_dec) @ turn for value in meridians]
-    guides += [unit_vectors(along_ra, 0 * along_ra + value) @ turn for value in parallels]
+    origin = np.array([0 if has_globe else 1, 0, 0])  # A small field keeps its digits about its own centre.
+
+    def at(ra: Any, dec: Any) -> np.ndarray:
+        return unit_vectors(*np.broadcast_arrays(ra, dec)) @ turn - origin
+
+    guides = [at(value, along_dec) for value in meridians] + [at(along_ra, value) for value in parallels]
     # Each is named at the end of its line, or on a globe where it meets the equator or the central meridian.
     at_dec, at_ra = (0.0, centre[0]) if has_globe else (dec_span[np.abs(dec_span).argmin()], ra_span[1])
     named = [(f"RA {value % 360:g}°", value, at_dec) for value in meridians]
     named += [(f"Dec {value + 0:g}°", at_ra, value) for value in parallels]
-    labels = [(text, (unit_vectors(np.array(x), np.array(y)) @ turn).tolist()) for text, x, y in named]
+    labels = [(text, at(x, y).tolist()) for text, x, y in named]
     return Stage(
-        lambda table: coordinates.from_columns(table) @ turn, [], [1, 0, 0], [0, 0, 1], guides, labels, has_globe
+        lambda table: coordinates.from_columns(table) @ turn - origin,
+        [],
+        [1, 0, 0],
+        [0, 0, 1],
+        guides,
+        labels,
+        has_globe,
     )
 
 
