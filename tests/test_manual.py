@@ -9,7 +9,6 @@ import sys
 import tomllib
 from pathlib import Path
 from types import SimpleNamespace
-from unittest.mock import MagicMock
 
 import numpy as np
 import pytest
@@ -62,30 +61,35 @@ def stand_ins(tmp_path_factory):
 
 
 @pytest.fixture
-def cluster(monkeypatch):
+def cluster(monkeypatch, tmp_path_factory):
     """Makes one on loopback, which stands in for the manual's Slurm jobs and for its scheduler on another machine."""
-    from distributed import LocalCluster
+    from distributed import LocalCluster, Status
 
     made = []
 
-    def cluster(**_):
-        made.append(
-            LocalCluster(
+    class OneWorker(LocalCluster):
+        def __init__(self, **job_settings):
+            super().__init__(
                 n_workers=1,
                 threads_per_worker=1,
                 processes=False,
                 protocol="tcp",
                 host="127.0.0.1",
                 dashboard_address="127.0.0.1:0",
+                local_directory=str(tmp_path_factory.mktemp("dask")),
             )
-        )
-        monkeypatch.setattr(made[-1], "scale", MagicMock())
-        return made[-1]
+            made.append(self)
 
-    monkeypatch.setitem(sys.modules, "dask_jobqueue", SimpleNamespace(SLURMCluster=cluster))
-    yield cluster
+        def scale(self, n=0, jobs=0):
+            """Dask closes a cluster through `scale(0)`; a worker that is left running races the end of its loop."""
+            return super().scale(min(1, n + jobs))
+
+    monkeypatch.setitem(sys.modules, "dask_jobqueue", SimpleNamespace(SLURMCluster=OneWorker))
+    yield OneWorker
     for each in made:
+        (worker,) = each.workers.values()
         each.close()
+        assert not each.workers and worker.status == Status.closed
 
 
 def run_line(words, cluster):
