@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchridge._io.cells import is_missing, tidy
+from torchridge._io.fits_units import fits_unit
 from torchridge._io.raw import as_texts
 from torchridge._io.table_columns import Columns
 
@@ -55,8 +56,6 @@ def typed(column: np.ndarray) -> np.ndarray:
 def add_carried(table: Any, carried: dict[str, Carried]) -> Any:
     """To a table of all the source's rows. A name that the table has already, in any case, gets a prefix."""
     from astropy.table import Column, MaskedColumn
-
-    from torchridge._io.columns import fits_unit
 
     for name, (values, unit) in carried.items():
         name = re.sub(r"[^\w.+-]", "_", name, flags=re.ASCII)[:_LONGEST_NAME]

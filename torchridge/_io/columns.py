@@ -1,15 +1,14 @@
 """The columns of a result file: their names, order and units, and where the recipe's findings hold each."""
 
-import warnings
 from collections.abc import Callable
-from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from torchridge._geometry.rows import dot, norm
 from torchridge._geometry.sky import east_north, sky_angles
 from torchridge._io.coordinates import Columns, Coordinates
+from torchridge._io.fits_units import fits_unit
 
 _CHUNK = 2**18
 
@@ -207,17 +206,3 @@ COLUMNS = {
         Column("FILAMENTS", "filaments"),
     ),
 }
-
-
-@cache
-def fits_unit(unit: str, exponent: int = 1) -> Any:
-    """The astropy unit, or None if FITS has no way to write it. Mpc/h is such a one."""
-    from astropy import units
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        try:
-            parsed = units.Unit(unit, format="fits") if unit and "h" not in unit.lower() else None
-            return None if parsed is None else parsed**exponent
-        except ValueError:
-            return None
