@@ -18,7 +18,7 @@ from truth import patch
 import torchridge as tr
 from torchridge._cli.main import main
 from torchridge._io.config import with_config
-from torchridge._io.masks import read_mask
+from torchridge._io.window.masks import read_mask
 
 HMS = [text.split() for text in SKY.ra.to_string("hour", sep=" ", precision=4, pad=True)]
 DMS = [text.split() for text in SKY.dec.to_string(sep=" ", precision=3, alwayssign=True, pad=True)]

@@ -178,7 +178,7 @@ def test_a_chosen_fits_table_with_scaling_and_nulls(tmp_path):
 def test_a_wide_file_is_not_held_in_memory(tmp_path, monkeypatch):
     import tracemalloc
 
-    monkeypatch.setattr("torchridge._io.binary._BLOCK_BYTES", 2**18)
+    monkeypatch.setattr("torchridge._io.formats.binary._BLOCK_BYTES", 2**18)
     Table({"ra": np.full(2000, 50.0), "dec": np.zeros(2000), "spectrum": np.zeros((2000, 1000))}).write(
         path := tmp_path / "wide.fits"
     )

@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 from truth import assert_same_web, patch
 
 import torchridge as tr
-from torchridge._io import result
 from torchridge._io.config import with_config
+from torchridge._io.results import file as result
 from torchridge._options import GROUPS, build
 
 ROOT = Path(__file__).parents[1]

@@ -177,7 +177,7 @@ def test_a_missing_extra_is_named(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("fault", ["", "9 1 2 3 1 0 0\n", "9 1 2 3 1\n", "#9 1 2 3 1 0\n"])
 def test_rows_are_checked_in_every_block_of_a_long_list(tmp_path, monkeypatch, fault):
-    monkeypatch.setattr("torchridge._io.text_rows._BLOCK", 500)
+    monkeypatch.setattr("torchridge._io.formats.text_rows._BLOCK", 500)
     (path := tmp_path / "list").write_text(ROCKSTAR + rows(after=" 1 0") * 5 + fault + rows(after=" 1 0"))
     if fault.startswith("9"):
         with pytest.raises(tr.InputError, match="line 305 has"):

@@ -8,12 +8,12 @@ from typing import Any, Unpack, overload
 
 from torchridge._api.web import Web
 from torchridge._errors import InputError
-from torchridge._io.carried import add_carried
 from torchridge._io.catalog import Catalog, alert, warn_of_missing
 from torchridge._io.config import with_config
 from torchridge._io.maps import catalogue_or_map
-from torchridge._io.result import Result
-from torchridge._io.tables import with_every_row
+from torchridge._io.meaning.carried import add_carried
+from torchridge._io.results.file import Result
+from torchridge._io.results.tables import with_every_row
 from torchridge._keywords import FindKeywords, SurveyKeywords
 from torchridge._maps.map import Map
 from torchridge._options import (

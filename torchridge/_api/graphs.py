@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchridge._io.coordinates import Coordinates
-from torchridge._io.raw import optional
-from torchridge._io.result import Result
+from torchridge._io.formats.raw import optional
+from torchridge._io.results.file import Result
 
 NODE_FEATURES = ("DENSITY", "CONTRAST", "MODE", "KNOT", "EDGE")
 EDGE_FEATURES = ("LENGTH", "WIDTH", "CURVATURE", "DENSITY", "CONTRAST", "SIGNIFICANCE")

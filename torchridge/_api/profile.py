@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from torchridge._errors import InputError
-from torchridge._io.raw import as_values
+from torchridge._io.formats.raw import as_values
 
 
 def stacked_profile(table: Any, against: str, values: Any, bins: Any) -> Any:

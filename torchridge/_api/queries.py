@@ -9,14 +9,14 @@ import numpy as np
 from torchridge._compute.device import HOST, computing_on
 from torchridge._errors import InputError
 from torchridge._geometry.rows import norm
-from torchridge._io.carried import add_carried
 from torchridge._io.catalog import Catalog, select, warn_of_missing, with_redshifts
-from torchridge._io.columns import Setting
 from torchridge._io.coordinates import Coordinates
+from torchridge._io.formats.raw import as_values
 from torchridge._io.lengths import Lengths, in_ruler_units
-from torchridge._io.raw import as_values
-from torchridge._io.result import Result
-from torchridge._io.tables import make_table, with_every_row
+from torchridge._io.meaning.carried import add_carried
+from torchridge._io.results.columns import Setting
+from torchridge._io.results.file import Result
+from torchridge._io.results.tables import make_table, with_every_row
 from torchridge._options import ReadOptions
 from torchridge._parsing import split_measure
 from torchridge._pipeline.inputs import is_plain, load_any, plain_rows

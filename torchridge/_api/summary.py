@@ -6,7 +6,7 @@ import numpy as np
 
 from torchridge._display import Lines
 from torchridge._io.coordinates import Coordinates
-from torchridge._io.result import Result
+from torchridge._io.results.file import Result
 
 _GROUPED = (
     "galaxies here come in groups, and significance against shot noise cannot tell a filament from groups that line up "

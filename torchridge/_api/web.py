@@ -14,8 +14,8 @@ from torchridge._display import as_html, as_text
 from torchridge._errors import InputError
 from torchridge._geometry.geometries import Geometry
 from torchridge._io.coordinates import Coordinates
-from torchridge._io.export import export_result
-from torchridge._io.result import Result, read_result, write_result
+from torchridge._io.results.export import export_result
+from torchridge._io.results.file import Result, read_result, write_result
 from torchridge._keywords import ReadKeywords
 from torchridge._options import ReadOptions, build, check_names
 from torchridge._plot.page import is_page, write_page

@@ -13,11 +13,11 @@ import numpy as np
 from torchridge._display import Lines, as_html
 from torchridge._errors import DroppedRowsWarning, InputError, InputWarning
 from torchridge._geometry.sky import in_ra_range
-from torchridge._io.carried import Carried
-from torchridge._io.memory import from_object
-from torchridge._io.raw import RawTable
-from torchridge._io.sources import open_table, reading
-from torchridge._io.understanding import understand
+from torchridge._io.formats.memory import from_object
+from torchridge._io.formats.raw import RawTable
+from torchridge._io.formats.sources import open_table, reading
+from torchridge._io.meaning.carried import Carried
+from torchridge._io.meaning.understanding import understand
 from torchridge._keywords import ReadKeywords
 from torchridge._options import ReadOptions, build, check_names, flag
 from torchridge._signatures import takes_options

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from torchridge._errors import InputError
-from torchridge._io.encodings import open_text
-from torchridge._io.result import check_version
-from torchridge._io.sources import reading
+from torchridge._io.formats.encodings import open_text
+from torchridge._io.formats.sources import reading
+from torchridge._io.results.file import check_version
 from torchridge._options import GROUPS, PATH_OPTIONS, RIVALS, check_names, is_word
 
 CONFIG_VERSION = 1

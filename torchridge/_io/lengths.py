@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from torchridge._errors import InputError
-from torchridge._io import names
 from torchridge._io.coordinates import Coordinates
+from torchridge._io.formats import names
 
 _DEGREE = math.pi / 180
 _RADIANS = {

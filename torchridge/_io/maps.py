@@ -12,12 +12,12 @@ from typing import Any, TypeVar
 import numpy as np
 
 from torchridge._errors import InputError
-from torchridge._io.binary import open_fits
 from torchridge._io.catalog import load_catalog
-from torchridge._io.frames import healpix_frame
-from torchridge._io.hdf5 import is_hdf5, stated_box
-from torchridge._io.raw import optional
-from torchridge._io.sources import reading
+from torchridge._io.formats.binary import open_fits
+from torchridge._io.formats.frames import healpix_frame
+from torchridge._io.formats.hdf5 import is_hdf5, stated_box
+from torchridge._io.formats.raw import optional
+from torchridge._io.formats.sources import reading
 from torchridge._limits import check_pixels
 from torchridge._maps.map import Map, as_numpy
 from torchridge._maps.pixels import Grid, healpix_nside

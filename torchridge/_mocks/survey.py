@@ -13,8 +13,8 @@ from torchridge._geometry.geometries import Euclidean, check_points, periods
 from torchridge._geometry.rows import distinct, norm, shortest, unit, wrap
 from torchridge._geometry.ruler import Ruler
 from torchridge._geometry.sky import in_ra_range, sky_angles
-from torchridge._io.frames import Frame
-from torchridge._io.masks import read_mask
+from torchridge._io.formats.frames import Frame
+from torchridge._io.window.masks import read_mask
 from torchridge._limits import check_rows
 from torchridge._web.groups import find_groups
 

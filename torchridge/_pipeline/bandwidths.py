@@ -13,8 +13,8 @@ from torchridge._geometry.geometries import Euclidean, layout
 from torchridge._geometry.kdtree import KDTree
 from torchridge._geometry.rows import norm
 from torchridge._geometry.sampling import sample_of
-from torchridge._io import names
 from torchridge._io.coordinates import Coordinates
+from torchridge._io.formats import names
 from torchridge._io.lengths import in_mpc, in_radians
 from torchridge._options import RecipeOptions
 from torchridge._parsing import split_measure

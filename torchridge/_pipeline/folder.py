@@ -7,7 +7,7 @@ from typing import Any
 
 from torchridge._errors import InputError
 from torchridge._io.atomic import PARTIAL, atomic_text, check_target, write_error
-from torchridge._io.result import check_version
+from torchridge._io.results.file import check_version
 from torchridge._options import PATH_OPTIONS, ReadOptions, RecipeOptions, ShellOptions, flag, is_word, names
 from torchridge._pipeline.inputs import plain_options
 

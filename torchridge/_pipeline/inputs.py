@@ -17,7 +17,7 @@ from torchridge._geometry.rows import norm
 from torchridge._io.catalog import Catalog, digest, load_catalog, select, with_errors
 from torchridge._io.coordinates import Coordinates, choose_coordinates, directions
 from torchridge._io.lengths import in_radians
-from torchridge._io.redshift_distribution import read_distribution
+from torchridge._io.window.redshift_distribution import read_distribution
 from torchridge._limits import FEWEST_GALAXIES
 from torchridge._options import AUTO_IN_DEPTH, LATER_DEFAULTS, PATH_OPTIONS, ReadOptions, RecipeOptions, flag, is_word
 from torchridge._parsing import split_measure

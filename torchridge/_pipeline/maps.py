@@ -15,11 +15,11 @@ from torchridge._estimation.bandwidth import checked_bandwidth
 from torchridge._geometry.arrays import to_numpy
 from torchridge._geometry.cosmology import describe_cosmology
 from torchridge._geometry.geometries import Sphere
-from torchridge._io.columns import Setting
 from torchridge._io.coordinates import Coordinates, Flat, Sky
 from torchridge._io.maps import open_map, read_map
-from torchridge._io.result import Result
-from torchridge._io.tables import make_table, make_tables
+from torchridge._io.results.columns import Setting
+from torchridge._io.results.file import Result
+from torchridge._io.results.tables import make_table, make_tables
 from torchridge._maps.map import Map
 from torchridge._maps.pixels import Grid, Healpix
 from torchridge._maps.slabs import pool, pooling_factor

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from torchridge._errors import InputError
-from torchridge._io.carried import add_carried
 from torchridge._io.catalog import Catalog, select
-from torchridge._io.result import Result
-from torchridge._io.tables import REFERENCES, TABLES, with_every_row
+from torchridge._io.meaning.carried import add_carried
+from torchridge._io.results.file import Result
+from torchridge._io.results.tables import REFERENCES, TABLES, with_every_row
 from torchridge._limits import MOST_SHELLS
 from torchridge._options import ShellOptions
 from torchridge._pipeline.inputs import Inputs

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from torchridge._errors import InputError
-from torchridge._io.columns import Setting
-from torchridge._io.result import Result
-from torchridge._io.tables import make_tables
+from torchridge._io.results.columns import Setting
+from torchridge._io.results.file import Result
+from torchridge._io.results.tables import make_tables
 from torchridge._limits import FEWEST_GALAXIES
 from torchridge._pipeline.inputs import Inputs, plain_options
 from torchridge._pipeline.preparation import Prepared, Remarks, prepare

@@ -14,7 +14,7 @@ from torchridge._errors import InputError, SurveyError
 from torchridge._geometry.geometries import Euclidean
 from torchridge._io.catalog import select, with_errors, with_redshifts
 from torchridge._io.coordinates import Comoving, Sky
-from torchridge._io.result import Result, read_result, write_result
+from torchridge._io.results.file import Result, read_result, write_result
 from torchridge._limits import FEWEST_GALAXIES
 from torchridge._options import ClusterOptions, ShellOptions
 from torchridge._pipeline.cluster import dask_executor, lacks_workers, sent_once, worker_device

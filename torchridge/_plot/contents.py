@@ -7,7 +7,7 @@ import numpy as np
 from torchridge._errors import InputError
 from torchridge._geometry.sampling import sample_of
 from torchridge._io.coordinates import Coordinates
-from torchridge._io.result import Result
+from torchridge._io.results.file import Result
 from torchridge._parsing import interval
 
 COLOURS = {"galaxies": "#3d4654", "significant": "#c4301c", "weak": "#e0a030", "nodes": "#14284b", "voids": "#3c8fc4"}

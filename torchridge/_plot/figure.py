@@ -12,7 +12,7 @@ from torchridge._errors import InputError
 from torchridge._geometry.geometries import periods
 from torchridge._io.atomic import atomic_file
 from torchridge._io.coordinates import Coordinates
-from torchridge._io.result import Result
+from torchridge._io.results.file import Result
 from torchridge._plot.backdrop import draw_map
 from torchridge._plot.contents import checked_slab, choose_shell, galaxy_places
 from torchridge._plot.layers import Projection, draw_galaxies, draw_layers, set_text_title

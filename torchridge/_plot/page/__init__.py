@@ -12,8 +12,8 @@ import numpy as np
 
 from torchridge._errors import InputError
 from torchridge._io.atomic import atomic_text, check_target
-from torchridge._io.raw import optional
-from torchridge._io.result import Result
+from torchridge._io.formats.raw import optional
+from torchridge._io.results.file import Result
 from torchridge._plot.page.scene import make_scene
 
 _MOST_BYTES = 15_000_000

@@ -8,7 +8,7 @@ import numpy as np
 
 from torchridge._geometry.rows import norm
 from torchridge._io.coordinates import Coordinates
-from torchridge._io.result import Result
+from torchridge._io.results.file import Result
 from torchridge._limits import FEWEST_GALAXIES
 from torchridge._plot.contents import (
     COLOURS,

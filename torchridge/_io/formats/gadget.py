@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from torchridge._errors import InputError
-from torchridge._io.chunks import announced_chunks, naming
-from torchridge._io.raw import RawTable, choose_table, from_columns
+from torchridge._io.formats.chunks import announced_chunks, naming
+from torchridge._io.formats.raw import RawTable, choose_table, from_columns
 from torchridge._limits import check_rows
 from torchridge._options import ReadOptions
 

@@ -4,9 +4,9 @@ import numpy as np
 
 from torchridge._errors import InputError
 from torchridge._geometry.cosmology import HIGHEST_REDSHIFT, LIGHT_SPEED
-from torchridge._io import names
-from torchridge._io.frames import ICRS, Frame
-from torchridge._io.table_columns import Columns
+from torchridge._io.formats import names
+from torchridge._io.formats.frames import ICRS, Frame
+from torchridge._io.meaning.table_columns import Columns
 from torchridge._options import ReadOptions
 
 _DEGREES = {"deg": 1.0, "rad": 180 / np.pi, "hour": 15.0, "arcmin": 1 / 60, "arcsec": 1 / 3600, "mas": 1 / 3.6e6}

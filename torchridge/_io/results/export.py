@@ -9,7 +9,7 @@ from torchridge._errors import InputError
 from torchridge._geometry.rows import norm
 from torchridge._io.atomic import atomic_text
 from torchridge._io.coordinates import Coordinates
-from torchridge._io.result import Result
+from torchridge._io.results.file import Result
 
 _POINT_DATA = ("DENSITY", "CONTRAST", "SIGNIFICANCE", "UNCERTAINTY")
 _LINE_DATA = ("FILAMENT", "LENGTH", "WIDTH", "SIGNIFICANCE", "FALSE_RATE", "SIGNIFICANT", "SHELL")

@@ -5,12 +5,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from torchridge._errors import InputError
-from torchridge._io.carried import Carried, carry
-from torchridge._io.convert import cleaned, redshift_errors, redshifts, sky_position
-from torchridge._io.expressions import Expression
-from torchridge._io.raw import RawTable
-from torchridge._io.roles import Roles, find_roles
-from torchridge._io.table_columns import Columns
+from torchridge._io.formats.raw import RawTable
+from torchridge._io.meaning.carried import Carried, carry
+from torchridge._io.meaning.convert import cleaned, redshift_errors, redshifts, sky_position
+from torchridge._io.meaning.expressions import Expression
+from torchridge._io.meaning.roles import Roles, find_roles
+from torchridge._io.meaning.table_columns import Columns
 from torchridge._options import ReadOptions
 
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from torchridge._errors import InputError
 from torchridge._geometry.cosmology import HIGHEST_REDSHIFT
-from torchridge._io import names
-from torchridge._io.table_columns import Columns
+from torchridge._io.formats import names
+from torchridge._io.meaning.table_columns import Columns
 from torchridge._options import ReadOptions
 
 _BANDS = {"u", "g", "r", "i"}

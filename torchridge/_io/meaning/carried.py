@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchridge._io.cells import is_missing, tidy
 from torchridge._io.fits_units import fits_unit
-from torchridge._io.raw import as_texts
-from torchridge._io.table_columns import Columns
+from torchridge._io.formats.cells import is_missing, tidy
+from torchridge._io.formats.raw import as_texts
+from torchridge._io.meaning.table_columns import Columns
 
 _WHOLE = re.compile(r"[-+]?(?:0|[1-9]\d*)")  # With leading zeros it is a name.
 _DECIMAL = re.compile(r"(?![-+]?0\d)[-+\d.eE]+")

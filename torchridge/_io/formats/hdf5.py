@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from torchridge._errors import InputError
-from torchridge._io import names
-from torchridge._io.chunks import announced_chunks, naming
-from torchridge._io.frames import astropy_header
-from torchridge._io.memory import from_array, width_of
-from torchridge._io.raw import RawTable, choose_table, from_columns, optional
+from torchridge._io.formats import names
+from torchridge._io.formats.chunks import announced_chunks, naming
+from torchridge._io.formats.frames import astropy_header
+from torchridge._io.formats.memory import from_array, width_of
+from torchridge._io.formats.raw import RawTable, choose_table, from_columns, optional
 from torchridge._limits import check_rows
 from torchridge._options import ReadOptions
 

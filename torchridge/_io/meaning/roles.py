@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from torchridge._errors import InputError
-from torchridge._io import names
-from torchridge._io.expressions import Expression
-from torchridge._io.frames import ICRS, Frame
-from torchridge._io.line_of_sight import find_redshift, first_candidate
-from torchridge._io.raw import Values
-from torchridge._io.sexagesimal import Angles
-from torchridge._io.table_columns import Columns
+from torchridge._io.formats import names
+from torchridge._io.formats.frames import ICRS, Frame
+from torchridge._io.formats.raw import Values
+from torchridge._io.meaning.expressions import Expression
+from torchridge._io.meaning.line_of_sight import find_redshift, first_candidate
+from torchridge._io.meaning.sexagesimal import Angles
+from torchridge._io.meaning.table_columns import Columns
 from torchridge._options import ReadOptions
 
 _LIKELY_WEIGHT = re.compile(r".*weight.*|(w|wt|wgt)(fkp|sys|systot|comp|cp|noz|zfail|tot)")

@@ -12,11 +12,11 @@ import numpy as np
 
 from torchridge._errors import InputError
 from torchridge._geometry.arrays import as_float_tensor, to_numpy
-from torchridge._io.binary import open_fits
-from torchridge._io.encodings import open_text
-from torchridge._io.frames import healpix_frame
-from torchridge._io.mangle import Polygons, polygons_from_table, polygons_from_text
-from torchridge._io.sources import reading
+from torchridge._io.formats.binary import open_fits
+from torchridge._io.formats.encodings import open_text
+from torchridge._io.formats.frames import healpix_frame
+from torchridge._io.formats.sources import reading
+from torchridge._io.window.mangle import Polygons, polygons_from_table, polygons_from_text
 
 _MOST_NSIDE = 8192
 _DEEPEST = 29  # The order at which a MOC's ranges are given.

@@ -9,10 +9,10 @@ import numpy as np
 
 from torchridge._errors import InputError
 from torchridge._io.atomic import atomic_file
-from torchridge._io.binary import open_fits
 from torchridge._io.coordinates import Coordinates
-from torchridge._io.sources import reading
-from torchridge._io.tables import TABLES
+from torchridge._io.formats.binary import open_fits
+from torchridge._io.formats.sources import reading
+from torchridge._io.results.tables import TABLES
 
 FORMAT_VERSION = 2  # Version 2 adds the tables GROUPS and MAP. A result without them is written as version 1.
 

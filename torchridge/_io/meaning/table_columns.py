@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from torchridge._errors import InputError
-from torchridge._io import names
-from torchridge._io.raw import RawTable, Values
+from torchridge._io.formats import names
+from torchridge._io.formats.raw import RawTable, Values
 
 _LISTED = 12
 

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from torchridge._errors import InputError
-from torchridge._io.carried import typed
-from torchridge._io.raw import as_texts
-from torchridge._io.table_columns import Columns
+from torchridge._io.formats.raw import as_texts
+from torchridge._io.meaning.carried import typed
+from torchridge._io.meaning.table_columns import Columns
 
 _LONGEST = 2000  # Characters.
 _TOKEN = (

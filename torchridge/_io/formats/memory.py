@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from torchridge._errors import InputError
-from torchridge._io.raw import RawTable, from_columns
+from torchridge._io.formats.raw import RawTable, from_columns
 from torchridge._limits import check_rows
 
 

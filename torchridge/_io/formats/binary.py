@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from torchridge._errors import InputError
-from torchridge._io.frames import Frame, astropy_header, stated_frame
-from torchridge._io.memory import from_array, from_table
-from torchridge._io.raw import RawTable, choose_table, from_columns, optional
+from torchridge._io.formats.frames import Frame, astropy_header, stated_frame
+from torchridge._io.formats.memory import from_array, from_table
+from torchridge._io.formats.raw import RawTable, choose_table, from_columns, optional
 from torchridge._limits import check_rows
 
 _FITS_BLOCK = 2880

@@ -7,9 +7,9 @@ from collections.abc import Iterable
 from itertools import takewhile
 
 from torchridge._errors import InputError
-from torchridge._io.frames import stated_frame
-from torchridge._io.memory import from_table
-from torchridge._io.raw import RawTable
+from torchridge._io.formats.frames import stated_frame
+from torchridge._io.formats.memory import from_table
+from torchridge._io.formats.raw import RawTable
 from torchridge._limits import check_rows
 
 _HEADING = re.compile(r"\s*Byte-by-byte Description of file:?\s*(.*)", re.IGNORECASE)

@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 
 from torchridge._errors import InputError
-from torchridge._io.memory import from_array
-from torchridge._io.raw import RawTable, choose_table, from_columns, optional
-from torchridge._io.text import text_in_memory
+from torchridge._io.formats.memory import from_array
+from torchridge._io.formats.raw import RawTable, choose_table, from_columns, optional
+from torchridge._io.formats.text import text_in_memory
 from torchridge._limits import check_rows
 from torchridge._options import ReadOptions
 

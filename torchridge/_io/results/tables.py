@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from torchridge._io.columns import COLUMNS, Setting
 from torchridge._io.coordinates import Columns
+from torchridge._io.results.columns import COLUMNS, Setting
 from torchridge._web.findings import Findings
 
 TABLES = ("RIDGE", "NODES", "FILAMENTS", "CURVES", "GALAXIES", "VOIDS", "SHELLS", "GROUPS", "MAP")

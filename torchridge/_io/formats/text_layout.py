@@ -6,8 +6,8 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from torchridge._errors import InputError
-from torchridge._io import names
-from torchridge._io.cells import SPREADSHEET_ERROR, decimal_mark, is_missing, is_number, tidy
+from torchridge._io.formats import names
+from torchridge._io.formats.cells import SPREADSHEET_ERROR, decimal_mark, is_missing, is_number, tidy
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _COMMENT = re.compile(r"\s*\"?(?:#+|%+|//|!|\\(?!N\b))")

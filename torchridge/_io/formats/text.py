@@ -12,14 +12,14 @@ from typing import TextIO, TypeVar
 import numpy as np
 
 from torchridge._errors import InputError
-from torchridge._io.cells import parse_cells
-from torchridge._io.chunks import halo_chunks, naming
-from torchridge._io.encodings import open_text
-from torchridge._io.frames import astropy_header
-from torchridge._io.machine_readable import description, is_described, machine_readable
-from torchridge._io.raw import RawTable, Values
-from torchridge._io.text_layout import TextLayout, find_layout, is_comment
-from torchridge._io.text_rows import lines_of, read_cells, read_numbers
+from torchridge._io.formats.cells import parse_cells
+from torchridge._io.formats.chunks import halo_chunks, naming
+from torchridge._io.formats.encodings import open_text
+from torchridge._io.formats.frames import astropy_header
+from torchridge._io.formats.machine_readable import description, is_described, machine_readable
+from torchridge._io.formats.raw import RawTable, Values
+from torchridge._io.formats.text_layout import TextLayout, find_layout, is_comment
+from torchridge._io.formats.text_rows import lines_of, read_cells, read_numbers
 from torchridge._limits import check_rows
 from torchridge._options import ReadOptions
 

@@ -9,9 +9,9 @@ from typing import TextIO
 import numpy as np
 
 from torchridge._errors import InputError
-from torchridge._io.cells import is_missing, is_number, parse_cells, tidy
-from torchridge._io.raw import Values
-from torchridge._io.text_layout import TextLayout, is_comment, is_rule, split
+from torchridge._io.formats.cells import is_missing, is_number, parse_cells, tidy
+from torchridge._io.formats.raw import Values
+from torchridge._io.formats.text_layout import TextLayout, is_comment, is_rule, split
 from torchridge._limits import check_rows
 
 LONGEST_LINE = 2**20

@@ -8,11 +8,11 @@ import numpy as np
 
 from torchridge._errors import InputError
 from torchridge._geometry.cosmology import HIGHEST_REDSHIFT
-from torchridge._io import names
-from torchridge._io.memory import from_object
-from torchridge._io.raw import RawTable
-from torchridge._io.sources import open_table, reading
-from torchridge._io.table_columns import Columns
+from torchridge._io.formats import names
+from torchridge._io.formats.memory import from_object
+from torchridge._io.formats.raw import RawTable
+from torchridge._io.formats.sources import open_table, reading
+from torchridge._io.meaning.table_columns import Columns
 from torchridge._options import ReadOptions
 
 _REDSHIFTS = names.REDSHIFT | {"zmid", "zcen", "zcenter", "zcentre", "zmean"}

@@ -13,12 +13,12 @@ from pathlib import Path
 from typing import Any
 
 from torchridge._errors import InputError
-from torchridge._io import binary
-from torchridge._io.archives import zipped
-from torchridge._io.gadget import byte_order, gadget
-from torchridge._io.hdf5 import hdf5, is_hdf5
-from torchridge._io.raw import RawTable
-from torchridge._io.text import text_file
+from torchridge._io.formats import binary
+from torchridge._io.formats.archives import zipped
+from torchridge._io.formats.gadget import byte_order, gadget
+from torchridge._io.formats.hdf5 import hdf5, is_hdf5
+from torchridge._io.formats.raw import RawTable
+from torchridge._io.formats.text import text_file
 from torchridge._options import ReadOptions
 
 _PACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}

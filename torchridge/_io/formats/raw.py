@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchridge._errors import InputError
-from torchridge._io.cells import parse_cells
-from torchridge._io.frames import Frame
+from torchridge._io.formats.cells import parse_cells
+from torchridge._io.formats.frames import Frame
 
 _UNIT_IN_NAME = re.compile(r"(.*?\S)[\s_]*[(\[]\s*(.*?)\s*[)\]]\s*")
 _WIDEST_VECTOR = 16

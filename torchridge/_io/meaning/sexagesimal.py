@@ -6,11 +6,11 @@ from functools import cache, partial
 import numpy as np
 
 from torchridge._errors import InputError
-from torchridge._io import names
-from torchridge._io.cells import is_missing, parse_cells, tidy
-from torchridge._io.frames import stated_frame
-from torchridge._io.raw import Values, as_texts
-from torchridge._io.table_columns import Columns
+from torchridge._io.formats import names
+from torchridge._io.formats.cells import is_missing, parse_cells, tidy
+from torchridge._io.formats.frames import stated_frame
+from torchridge._io.formats.raw import Values, as_texts
+from torchridge._io.meaning.table_columns import Columns
 
 _EPOCH = r"(?:j?2000|b?1950|icrs)"
 _PART = re.compile(rf"(ra|alpha|delta|decl|dec|de)({_EPOCH}?)([a-z]*)({_EPOCH}?)")

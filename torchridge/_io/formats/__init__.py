@@ -1,0 +1,1 @@
+"""File formats and objects in memory, each opened as a raw table."""

@@ -1,0 +1,1 @@
+"""Results: their columns, tables, files and exports."""

@@ -1,0 +1,1 @@
+"""What files say of where a survey looked: masks and n(z)."""
