@@ -27,7 +27,7 @@ from scoring import (
 )
 
 import torchridge as tr
-from torchridge._web.footprint import InferredFootprint
+from torchridge._web.sampling.footprint import InferredFootprint
 
 _FALSE_BEYOND = 1.5  # Bandwidths from every true filament.
 _webs: dict[str, tr.Web] = {}

@@ -20,7 +20,7 @@ import torchridge as tr
 from torchridge._geometry.cosmology import Distances
 from torchridge._geometry.rows import dot, norm, unit
 from torchridge._geometry.sky import sky_angles, unit_vectors
-from torchridge._web.footprint import InferredFootprint
+from torchridge._web.sampling.footprint import InferredFootprint
 
 _DR7 = "sdss_dr7_volume_limited.fits"
 _COMA = {"RA": [194.95], "DEC": [27.98], "REDSHIFT": [0.0231]}

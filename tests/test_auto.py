@@ -14,9 +14,9 @@ import torchridge as tr
 from torchridge._geometry.chart import Chart
 from torchridge._geometry.sky import sky_angles
 from torchridge._options import RecipeOptions, build
-from torchridge._web.extent import extended_scores
-from torchridge._web.false_rate import false_rates
-from torchridge._web.paths import Paths
+from torchridge._web.network.paths import Paths
+from torchridge._web.rates.extent import extended_scores
+from torchridge._web.rates.false_rate import false_rates
 
 
 def significant_length(web):

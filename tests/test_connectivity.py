@@ -11,8 +11,8 @@ import torchridge as tr
 from torchridge._cli.main import main
 from torchridge._geometry.ruler import Ruler
 from torchridge._geometry.sky import sky_angles, unit_vectors
-from torchridge._web.crossings import count_crossings
-from torchridge._web.proximity import Samples
+from torchridge._web.properties.crossings import count_crossings
+from torchridge._web.properties.proximity import Samples
 
 
 @pytest.fixture(scope="module")

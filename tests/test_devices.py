@@ -22,16 +22,16 @@ from torchridge._geometry import space
 from torchridge._geometry.chart import Chart
 from torchridge._geometry.ruler import Ruler
 from torchridge._sums.raster.sums import RasterSums
-from torchridge._web.contrast import Contrast
-from torchridge._web.curves import Curves
-from torchridge._web.knots import find_knots
-from torchridge._web.mesh import fill_region
-from torchridge._web.proximity import Samples, surroundings
-from torchridge._web.region import unbounded
-from torchridge._web.sample import density_of, scaled_sample
-from torchridge._web.significance import ShotNoise
-from torchridge._web.voids import find_voids, survey_terrain
-from torchridge._web.widths import widths
+from torchridge._web.field.contrast import Contrast
+from torchridge._web.field.draws import density_of, scaled_sample
+from torchridge._web.field.mesh import fill_region
+from torchridge._web.field.noise import ShotNoise
+from torchridge._web.network.curves import Curves
+from torchridge._web.network.knots import find_knots
+from torchridge._web.properties.proximity import Samples, surroundings
+from torchridge._web.properties.voids import find_voids, survey_terrain
+from torchridge._web.properties.widths import widths
+from torchridge._web.sampling.region import unbounded
 
 WITH_RASTERS = CASES | {"narrow sphere": Case(tr.Sphere(), 0.05), "narrow cone": Case(tr.LightCone(), (0.05, 0.2))}
 

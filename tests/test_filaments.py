@@ -11,7 +11,7 @@ from truth import patch
 import torchridge as tr
 from torchridge import metrics
 from torchridge._geometry.sky import unit_vectors
-from torchridge._web.paths import paths_of
+from torchridge._web.network.paths import paths_of
 
 
 def significant(web):

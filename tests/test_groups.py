@@ -15,11 +15,12 @@ import torchridge as tr
 from torchridge._geometry.cosmology import Distances
 from torchridge._geometry.ruler import Ruler
 from torchridge._geometry.sky import sky_angles
-from torchridge._web.cross_validation import cross_validate
-from torchridge._web.footprint import InferredFootprint, PixelFootprint
-from torchridge._web.groups import find_groups
-from torchridge._web.selection import estimate_selection
-from torchridge._web.window import EvenWindow, RandomsWindow
+from torchridge._web.grouping.cross_validation import cross_validate
+from torchridge._web.grouping.linking import find_groups
+from torchridge._web.rates.scattering import scatter
+from torchridge._web.sampling.footprint import InferredFootprint, PixelFootprint
+from torchridge._web.sampling.selection import estimate_selection
+from torchridge._web.sampling.window import EvenWindow, RandomsWindow
 
 BOX = Ruler(tr.Euclidean(3, box=100))
 QUICK = {"graph": False, "nodes": False, "mesh_spacing": 3}
@@ -115,7 +116,7 @@ def test_scattered_groups_keep_their_shapes_and_on_the_cone_their_distances(kind
         if "randoms" in kind:
             window = RandomsWindow(ruler, footprint, True, mock.points.numpy(), np.ones(2000))
     groups = link(ruler.place(points), reach, ruler)
-    moved = window.scatter(ruler.place(points), groups, groups, rng)
+    moved = scatter(window, ruler.place(points), groups, groups, rng)
     before, after = ruler.place(points)[moved.rows], moved.placed
     assert len(after) > 0.9 * len(points) and np.median(np.linalg.norm(after - before, axis=1)) > 30 * reach
     for group in range(5):

@@ -16,7 +16,7 @@ from torchridge._geometry.growth import GrowingRuler, fit_growth
 from torchridge._geometry.rows import norm, unit
 from torchridge._geometry.sky import sky_angles, unit_vectors
 from torchridge._pipeline.photometric import Redrawing, chance_within
-from torchridge._web.fingers import compress_fingers
+from torchridge._web.grouping.fingers import compress_fingers
 
 DISTANCES = Distances("Planck18")
 QUICK = {"graph": False, "nodes": False, "mesh_spacing": 3}

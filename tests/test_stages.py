@@ -18,10 +18,10 @@ from torchridge._geometry.chart import Chart
 from torchridge._geometry.lattice import Lattice
 from torchridge._geometry.neighbours import Neighbours, components
 from torchridge._geometry.rows import distinct
-from torchridge._web import voids
-from torchridge._web.footprint import InferredFootprint
-from torchridge._web.knots import count_clusters
-from torchridge._web.mesh import Cells
+from torchridge._web.field.mesh import Cells
+from torchridge._web.network.knots import count_clusters
+from torchridge._web.properties import voids
+from torchridge._web.sampling.footprint import InferredFootprint
 
 CPU, SEEDS = torch.device("cpu"), st.integers(0, 999)
 

@@ -21,8 +21,8 @@ from torchridge._options import ReadOptions
 from torchridge._parsing import split_measure
 from torchridge._pipeline.inputs import is_plain, load_any, plain_rows
 from torchridge._pipeline.shells import home_shell
-from torchridge._web.crossings import count_crossings
-from torchridge._web.proximity import Samples, counted, surroundings
+from torchridge._web.properties.crossings import count_crossings
+from torchridge._web.properties.proximity import Samples, counted, surroundings
 
 
 class _Part(NamedTuple):

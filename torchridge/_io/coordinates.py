@@ -17,10 +17,10 @@ from torchridge._geometry.rows import norm, unit
 from torchridge._geometry.ruler import Ruler
 from torchridge._geometry.sky import sky_angles, unit_vectors
 from torchridge._io.catalog import Catalog, select, with_redshifts
-from torchridge._web.region import ComovingRegion, ConeRegion, FootprintRegion, Region, unbounded
+from torchridge._web.sampling.region import ComovingRegion, ConeRegion, FootprintRegion, Region, unbounded
 
 if TYPE_CHECKING:
-    from torchridge._web.footprint import Footprint
+    from torchridge._web.sampling.footprint import Footprint
 
 Columns = dict[str, tuple[np.ndarray, Any]]  # By name, the values and their unit.
 

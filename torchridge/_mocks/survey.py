@@ -16,7 +16,7 @@ from torchridge._geometry.sky import in_ra_range, sky_angles
 from torchridge._io.formats.frames import Frame
 from torchridge._io.window.masks import read_mask
 from torchridge._limits import check_rows
-from torchridge._web.groups import find_groups
+from torchridge._web.grouping.linking import find_groups
 
 # The Schechter function of SDSS in the r band, in units of h: M* - 5 log h, the faint slope, and phi* in (Mpc/h)^-3.
 _KNEE, _FAINT_SLOPE, _ABUNDANCE = -20.44, -1.05, 0.0149

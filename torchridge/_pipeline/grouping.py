@@ -12,11 +12,11 @@ from torchridge._geometry.rows import norm
 from torchridge._geometry.ruler import Ruler
 from torchridge._io.catalog import weights_of
 from torchridge._pipeline.inputs import Inputs, infer_footprint
-from torchridge._web.cross_validation import Curve, cross_validate
-from torchridge._web.groups import find_groups
+from torchridge._web.grouping.cross_validation import Curve, cross_validate
+from torchridge._web.grouping.linking import find_groups
 from torchridge._web.sample import Grouping
-from torchridge._web.selection import Selection, estimate_selection, given_selection
-from torchridge._web.window import EvenWindow, RandomsWindow, Window
+from torchridge._web.sampling.selection import Selection, estimate_selection, given_selection
+from torchridge._web.sampling.window import EvenWindow, RandomsWindow, Window
 
 # Mean separations. A narrower kernel sees only how groups were cut apart, and a wider one only the mean density.
 _NARROWEST, _WIDEST = 0.3, 3.0

@@ -25,7 +25,7 @@ from torchridge._pipeline.boxes import check_box, choose_box
 from torchridge._pipeline.depth import suits_three_dimensions
 from torchridge._pipeline.masking import lay_mask
 from torchridge._pipeline.randoms import covered, keeping
-from torchridge._web.footprint import Footprint, InferredFootprint, PixelFootprint, SharedFootprint
+from torchridge._web.sampling.footprint import Footprint, InferredFootprint, PixelFootprint, SharedFootprint
 
 
 @dataclass(frozen=True)

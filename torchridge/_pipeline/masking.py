@@ -11,7 +11,7 @@ from torchridge._io.coordinates import directions
 from torchridge._io.formats.frames import Frame
 from torchridge._io.window.masks import Mask, read_mask
 from torchridge._options import RecipeOptions
-from torchridge._web.footprint import PixelFootprint
+from torchridge._web.sampling.footprint import PixelFootprint
 
 _FRAMES = ("icrs", "galactic", "ecliptic")
 _PROBES = 20_000

@@ -18,12 +18,12 @@ from torchridge._pipeline.depth import check_errors
 from torchridge._pipeline.grouping import bandwidth_from, cross_validated, link_galaxies, make_window, separations
 from torchridge._pipeline.inputs import Inputs, infer_footprint
 from torchridge._pipeline.photometric import Redrawing, chance_within
-from torchridge._web.fingers import compress_fingers
-from torchridge._web.footprint import Footprint
-from torchridge._web.region import GrowingRegion, LevelledRegion, Region
+from torchridge._web.grouping.fingers import compress_fingers
 from torchridge._web.sample import Grouping, Sample
-from torchridge._web.selection import Selection, estimate_selection
-from torchridge._web.window import EvenWindow, Window
+from torchridge._web.sampling.footprint import Footprint
+from torchridge._web.sampling.region import GrowingRegion, LevelledRegion, Region
+from torchridge._web.sampling.selection import Selection, estimate_selection
+from torchridge._web.sampling.window import EvenWindow, Window
 
 _LEAST_BALL = 3.0  # Bandwidths. Narrower bays in the data are not taken for the survey's edge.
 

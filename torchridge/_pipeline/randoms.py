@@ -9,7 +9,7 @@ from torchridge._errors import InputError
 from torchridge._geometry.rows import norm
 from torchridge._geometry.sampling import sample_of
 from torchridge._io.catalog import Catalog, select
-from torchridge._web.coverage import is_among, is_in_range
+from torchridge._web.sampling.coverage import is_among, is_in_range
 
 _MOST_RANDOMS = 2_000_000
 

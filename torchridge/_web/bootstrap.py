@@ -15,11 +15,12 @@ from torchridge._geometry.arrays import to_rows
 from torchridge._geometry.chart import Chart
 from torchridge._geometry.geometries import sample_kernel
 from torchridge._options import RecipeOptions
-from torchridge._web.climbing import Climb
+from torchridge._web.field.climbing import Climb
+from torchridge._web.field.denoising import Denoising, Trim, above, trace_each, trim_mesh
+from torchridge._web.field.draws import Draw, density_of
 from torchridge._web.findings import RidgePlaces, RidgePoints
-from torchridge._web.proximity import closest
-from torchridge._web.sample import Draw, Sample, density_of
-from torchridge._web.scms import Denoising, Trim, above, trace_each, trim_mesh
+from torchridge._web.properties.proximity import closest
+from torchridge._web.sample import Sample
 
 _MANY_REPLICATES = 8  # Fewer do not repay a kernel that they share.
 _ROUGH_TOL = 2e-3  # Uncertainties are tenths of a bandwidth.

@@ -18,13 +18,13 @@ from torchridge._geometry.sampling import sample_of
 from torchridge._maps.map import Map
 from torchridge._options import RecipeOptions
 from torchridge._sums.interface import Points
-from torchridge._web.climbing import log_values, points_at
+from torchridge._web.field.climbing import log_values, points_at
+from torchridge._web.field.denoising import Starts
+from torchridge._web.field.map_noise import MapNoise
+from torchridge._web.field.mesh import fill_region, lay_mesh, usual_spacing
+from torchridge._web.field.places import Describer
 from torchridge._web.findings import Findings, Places
-from torchridge._web.map_noise import MapNoise
-from torchridge._web.mesh import fill_region, lay_mesh, usual_spacing
-from torchridge._web.places import Describer
-from torchridge._web.region import EDGE, Region, unbounded
-from torchridge._web.scms import Starts
+from torchridge._web.sampling.region import EDGE, Region, unbounded
 from torchridge._web.tracing import MESH_TRIM, Ground, charted, significance_cut, trace_web
 
 _PROBES = 20_000  # They give the noise to about 1%.

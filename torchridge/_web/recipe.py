@@ -11,19 +11,20 @@ from torchridge._geometry.chart import Chart
 from torchridge._geometry.rows import norm
 from torchridge._options import RecipeOptions
 from torchridge._web.bootstrap import Replicates, add_uncertainty
-from torchridge._web.calibration import Calibration
-from torchridge._web.climbing import Climb
-from torchridge._web.contrast import Contrast
-from torchridge._web.crowding import is_grouped
-from torchridge._web.filaments import Skeleton, Verdict
+from torchridge._web.field.climbing import Climb
+from torchridge._web.field.contrast import Contrast
+from torchridge._web.field.denoising import Denoising, Trim, trim_mesh
+from torchridge._web.field.draws import Draw, density_of, scaled_sample
+from torchridge._web.field.mesh import fill_region, lay_mesh
+from torchridge._web.field.noise import ShotNoise
+from torchridge._web.field.places import Describer
 from torchridge._web.findings import Findings, RidgePlaces, RidgePoints
-from torchridge._web.groups import describe_groups
-from torchridge._web.mesh import fill_region, lay_mesh
-from torchridge._web.places import Describer
-from torchridge._web.region import Region
-from torchridge._web.sample import Draw, Sample, density_of, scaled_sample
-from torchridge._web.scms import Denoising, Trim, trim_mesh
-from torchridge._web.significance import ShotNoise
+from torchridge._web.grouping.crowding import is_grouped
+from torchridge._web.grouping.linking import describe_groups
+from torchridge._web.network.filaments import Skeleton, Verdict
+from torchridge._web.rates.calibration import Calibration
+from torchridge._web.sample import Sample
+from torchridge._web.sampling.region import Region
 from torchridge._web.tracing import MESH_TRIM, Ground, charted, significance_cut, trace_web
 
 _MOST_TRIMMED = 2.0  # Times the mean density.

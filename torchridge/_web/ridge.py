@@ -12,9 +12,9 @@ from torchridge._compute.threads import Beside
 from torchridge._estimation.acceleration import LOOSE
 from torchridge._estimation.iterate import Progress
 from torchridge._estimation.smooth_field import SmoothField
-from torchridge._web.climbing import Climb, Ends
+from torchridge._web.field.climbing import Climb, Ends
+from torchridge._web.field.places import Describer
 from torchridge._web.findings import RidgePoints
-from torchridge._web.places import Describer
 
 _PROMPT_STEPS, _LATE_SHARE = 40, 0.012  # Typically under one start in a hundred takes more steps than this.
 # A few starts in ten thousand take more than this. They are creeping along a ridge that is about to vanish, so rounding

@@ -21,18 +21,18 @@ from torchridge._estimation.steps import StepRule
 from torchridge._geometry.chart import Chart
 from torchridge._geometry.geometries import Geometry
 from torchridge._options import RecipeOptions
-from torchridge._web.climbing import Climb
-from torchridge._web.filaments import Skeleton, Verdict, judge_by_noise, make_network, measure, trace_skeleton
+from torchridge._web.field.climbing import Climb
+from torchridge._web.field.denoising import Starts
+from torchridge._web.field.mesh import Cells
+from torchridge._web.field.noise import default_cut
+from torchridge._web.field.places import Describer
 from torchridge._web.findings import CurveSamples, Findings, NodePlaces, RidgePlaces, RidgePoints, Surroundings, Tally
-from torchridge._web.mesh import Cells
-from torchridge._web.nodes import Nodes, connect, find_basins, find_modes, find_nodes, node_at, to_modes
-from torchridge._web.places import Describer
-from torchridge._web.proximity import Samples, closest, counted, surroundings
+from torchridge._web.network.filaments import Skeleton, Verdict, judge_by_noise, make_network, measure, trace_skeleton
+from torchridge._web.network.nodes import Nodes, connect, find_basins, find_modes, find_nodes, node_at, to_modes
+from torchridge._web.properties.proximity import Samples, closest, counted, surroundings
+from torchridge._web.properties.voids import find_voids, survey_terrain
+from torchridge._web.properties.widths import widths
 from torchridge._web.ridge import WholeRidge, find_ridge
-from torchridge._web.scms import Starts
-from torchridge._web.significance import default_cut
-from torchridge._web.voids import find_voids, survey_terrain
-from torchridge._web.widths import widths
 
 MESH_TRIM = 0.15  # As in the papers.
 _ON_FILAMENT = 0.3  # Bandwidths from a curve's sample within which a ridge point belongs to it: over a step.

@@ -26,7 +26,7 @@ from torchridge._geometry.space import Space
 from torchridge._maps.map import Map
 from torchridge._maps.slabs import pool, pooling_factor
 from torchridge._sums.interface import Points
-from torchridge._web.region import unbounded
+from torchridge._web.sampling.region import unbounded
 
 _SIGMAS = 2.5  # The histograms of standardised values span so many on each side.
 _FURTHEST = 3.0  # Bandwidths, that of distances.

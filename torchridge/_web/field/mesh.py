@@ -7,7 +7,7 @@ import numpy as np
 from torchridge._geometry.chart import Chart
 from torchridge._geometry.lattice import Lattice
 from torchridge._geometry.sampling import sample_of
-from torchridge._web.region import Region
+from torchridge._web.sampling.region import Region
 
 _MOST_CELLS = 600_000  # Beyond this the cells grow, which bounds the time and memory that voids take.
 _FEWEST_STARTS = 4

@@ -15,7 +15,7 @@ from torchridge._geometry.rows import norm, unit
 from torchridge._geometry.ruler import Ruler
 
 if TYPE_CHECKING:
-    from torchridge._web.footprint import Footprint
+    from torchridge._web.sampling.footprint import Footprint
 
 EDGE = 2.0  # Bandwidths from an edge, within which points are flagged.
 _REACH = 1.25 * EDGE  # All distances beyond this are given as this.

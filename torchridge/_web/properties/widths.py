@@ -15,9 +15,9 @@ from torchridge._geometry.arrays import split, to_rows
 from torchridge._geometry.chart import Chart
 from torchridge._geometry.rows import norm
 from torchridge._geometry.ruler import Ruler
-from torchridge._web.climbing import points_at
-from torchridge._web.contrast import FAINT_COUNT
-from torchridge._web.curves import Curves
+from torchridge._web.field.climbing import points_at
+from torchridge._web.field.contrast import FAINT_COUNT
+from torchridge._web.network.curves import Curves
 
 _OFFSETS = np.array([0, 0.7, 1.4, 2.1, 2.9, 3.8, 4.9, 6.2])  # Ever wider apart, as are the profiles that reach so far.
 _FEWEST_OFFSETS = 4  # One more than the fit's parameters.

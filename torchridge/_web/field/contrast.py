@@ -9,9 +9,9 @@ from torchridge._compute.threads import lazy
 from torchridge._estimation.density import Density
 from torchridge._estimation.smooth_field import SmoothField
 from torchridge._geometry.chart import Chart
-from torchridge._web.climbing import log_values
-from torchridge._web.mesh import Cells
-from torchridge._web.region import Region
+from torchridge._web.field.climbing import log_values
+from torchridge._web.field.mesh import Cells
+from torchridge._web.sampling.region import Region
 
 # Galaxies. Where only differences of counts matter, errors need only be small beside this, and not beside a void's.
 FAINT_COUNT = 0.05

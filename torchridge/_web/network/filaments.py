@@ -12,14 +12,14 @@ from torchridge._estimation.smooth_field import SmoothField
 from torchridge._geometry.chart import Chart
 from torchridge._geometry.rows import dot, norm, unit
 from torchridge._geometry.ruler import Ruler
-from torchridge._web.climbing import Climb, Ends
-from torchridge._web.curves import Curves, headings, resample
+from torchridge._web.field.climbing import Climb, Ends
+from torchridge._web.field.noise import Noise
 from torchridge._web.findings import CurveSamples, Filaments, RidgePlaces
-from torchridge._web.graph import fuse, largest_of_parts, make_graph, split_faint_tails
-from torchridge._web.paths import Paths
-from torchridge._web.region import Region
-from torchridge._web.significance import Noise
-from torchridge._web.strands import SPACING, make_strands
+from torchridge._web.network.curves import Curves, headings, resample
+from torchridge._web.network.graph import fuse, largest_of_parts, make_graph, split_faint_tails
+from torchridge._web.network.paths import Paths
+from torchridge._web.network.strands import SPACING, make_strands
+from torchridge._web.sampling.region import Region
 
 _BELOW_THE_MESH = 0.75  # A filament's end has half its density, and must not be lost with the trimmed starts.
 _PROJECTION = Stopping(tol=1e-3, max_iter=16)  # Guesses start close to the ridge, or else are not on it.

@@ -7,11 +7,11 @@ import numpy as np
 from torchridge._geometry.chart import Chart
 from torchridge._geometry.rows import unit
 from torchridge._geometry.ruler import Ruler
-from torchridge._web.climbing import log_values
-from torchridge._web.contrast import Levels
+from torchridge._web.field.climbing import log_values
+from torchridge._web.field.contrast import Levels
+from torchridge._web.field.noise import Noise
 from torchridge._web.findings import Places, RidgePlaces
-from torchridge._web.region import EDGE, Region
-from torchridge._web.significance import Noise
+from torchridge._web.sampling.region import EDGE, Region
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from torchridge._geometry.kdtree import KDTree
 from torchridge._geometry.rows import distinct, dot, norm
 from torchridge._geometry.ruler import Ruler
 from torchridge._web.findings import Crossings
-from torchridge._web.proximity import Samples
+from torchridge._web.properties.proximity import Samples
 
 _MOST_PAIRS = 2**22  # Of a centre and a segment, held at a time.
 

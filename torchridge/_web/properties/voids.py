@@ -19,12 +19,12 @@ from torchridge._geometry.kdtree import KDTree
 from torchridge._geometry.neighbours import components
 from torchridge._geometry.rows import ball_volume
 from torchridge._geometry.ruler import Ruler
-from torchridge._web.climbing import log_values
-from torchridge._web.contrast import FAINT_COUNT, Levels
+from torchridge._web.field.climbing import log_values
+from torchridge._web.field.contrast import FAINT_COUNT, Levels
+from torchridge._web.field.mesh import Cells
+from torchridge._web.field.noise import Noise
 from torchridge._web.findings import Voids
-from torchridge._web.mesh import Cells
-from torchridge._web.region import EDGE, Region
-from torchridge._web.significance import Noise
+from torchridge._web.sampling.region import EDGE, Region
 
 _WEB_CONTRAST, _WEB_SIGMAS = -0.1, 2.5
 _LEAST_CLEARANCE = 0.9  # Bandwidths. The kernel fills any smaller hole.

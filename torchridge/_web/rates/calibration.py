@@ -10,17 +10,19 @@ from torchridge._estimation.density import Density
 from torchridge._estimation.iterate import Progress, Stopping
 from torchridge._geometry.rows import norm
 from torchridge._options import RecipeOptions
-from torchridge._web.climbing import Climb
-from torchridge._web.contrast import Contrast
-from torchridge._web.evidence import Evidence, score, usual_evidence, weigh
-from torchridge._web.extent import closed_gaps, extended_scores
-from torchridge._web.false_rate import false_rates
-from torchridge._web.filaments import Skeleton, Verdict, trace_skeleton
-from torchridge._web.mesh import lay_mesh
-from torchridge._web.nodes import find_modes, to_modes
-from torchridge._web.places import Describer
-from torchridge._web.sample import Draw, Grouping, Sample, density_of, scaled_sample
-from torchridge._web.scms import Denoising, Trim, trim_mesh
+from torchridge._web.field.climbing import Climb
+from torchridge._web.field.contrast import Contrast
+from torchridge._web.field.denoising import Denoising, Trim, trim_mesh
+from torchridge._web.field.draws import Draw, density_of, scaled_sample
+from torchridge._web.field.mesh import lay_mesh
+from torchridge._web.field.places import Describer
+from torchridge._web.network.filaments import Skeleton, Verdict, trace_skeleton
+from torchridge._web.network.nodes import find_modes, to_modes
+from torchridge._web.rates.evidence import Evidence, score, usual_evidence, weigh
+from torchridge._web.rates.extent import closed_gaps, extended_scores
+from torchridge._web.rates.false_rate import false_rates
+from torchridge._web.rates.scattering import scatter
+from torchridge._web.sample import Grouping, Sample
 
 # A rate is as precise as the false filaments are many, so a small sample is scattered more often than a large one.
 _SCATTERINGS = {10_000: 1, 500: 2, 0: 4}  # For a skeleton of at least so many paths.
@@ -93,7 +95,7 @@ class Calibration:
 
     def _scattered(self, rng: np.random.Generator) -> Evidence:
         sample, grouping, ruler = self.sample, self.grouping, self.sample.ruler
-        moved = grouping.window.scatter(ruler.place(sample.points), grouping.groups, grouping.scattered, rng)
+        moved = scatter(grouping.window, ruler.place(sample.points), grouping.groups, grouping.scattered, rng)
         points, weight = ruler.native(moved.placed), sample.weight[moved.rows]
         galaxies = scaled_sample(self.describe.chart, points, weight, len(sample.points))
         return self._weigh(self._skeleton(galaxies), moved.centres)

@@ -6,7 +6,7 @@ from torchridge._geometry.chart import Chart
 from torchridge._geometry.kdtree import KDTree
 from torchridge._geometry.rows import ball_volume
 from torchridge._geometry.sampling import sample_of
-from torchridge._web.contrast import Contrast
+from torchridge._web.field.contrast import Contrast
 
 _CLOSE = 0.2  # Mean separations: the usual linking length.
 _MOST_GALAXIES, _PROBES = 30_000, 1000

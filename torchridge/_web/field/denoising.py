@@ -10,10 +10,10 @@ import numpy as np
 from torchridge._errors import InputError
 from torchridge._estimation.density import Density
 from torchridge._geometry.chart import Chart
-from torchridge._web.climbing import Climb, log_values
-from torchridge._web.contrast import FAINT_COUNT
-from torchridge._web.mesh import Cells
-from torchridge._web.sample import Draw, as_batch, density_of
+from torchridge._web.field.climbing import Climb, log_values
+from torchridge._web.field.contrast import FAINT_COUNT
+from torchridge._web.field.draws import Draw, as_batch, density_of
+from torchridge._web.field.mesh import Cells
 
 _SHELL_GALAXIES, _MOST_SHELLS = 200, 24  # So many galaxies place a quantile to 3%.
 

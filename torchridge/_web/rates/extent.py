@@ -9,7 +9,7 @@ import numpy as np
 from torchridge._geometry.chart import Chart
 from torchridge._geometry.neighbours import components
 from torchridge._geometry.rows import distinct, norm
-from torchridge._web.paths import Paths
+from torchridge._web.network.paths import Paths
 
 _MOST_IN_TWO = 0.75  # The share of a connected web's length that its two main clumps may hold.
 _LIKE = 0.25  # The quantile, among the paths that pass, of the mean evidence that a gap between them needs.

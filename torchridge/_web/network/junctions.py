@@ -7,7 +7,7 @@ import numpy as np
 
 from torchridge._geometry.chart import Chart
 from torchridge._geometry.rows import norm
-from torchridge._web.paths import Paths
+from torchridge._web.network.paths import Paths
 
 _JUNCTION_RADIUS = 1.5  # Within the kernel's half height, at 1.2, and the spacing of a strand's points.
 _MODE_RADIUS = 1.0  # A mode further from a junction than the kernel's own width is a node of its own.

@@ -14,12 +14,12 @@ from torchridge._estimation.density import Density
 from torchridge._geometry.arrays import to_rows
 from torchridge._geometry.chart import Chart
 from torchridge._geometry.rows import norm
-from torchridge._web.climbing import points_at
-from torchridge._web.contrast import Contrast
-from torchridge._web.filaments import Skeleton
-from torchridge._web.graph import split_faint_tails
-from torchridge._web.paths import Paths
-from torchridge._web.sample import Draw, density_of
+from torchridge._web.field.climbing import points_at
+from torchridge._web.field.contrast import Contrast
+from torchridge._web.field.draws import Draw, density_of
+from torchridge._web.network.filaments import Skeleton
+from torchridge._web.network.graph import split_faint_tails
+from torchridge._web.network.paths import Paths
 
 _FLOOR = 0.25  # Of the mean density, added under each log. Otherwise one empty stretch would outweigh all the rest.
 _LEVEL_VERTICES, _MOST_LEVELS = 600, 16  # So many vertices are some 30 filaments, which give a mean to a fifth sigma.

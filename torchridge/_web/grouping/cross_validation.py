@@ -14,8 +14,8 @@ from torchridge._geometry.arrays import to_rows
 from torchridge._geometry.chart import Chart
 from torchridge._geometry.geometries import Geometry
 from torchridge._geometry.sampling import sample_rows
-from torchridge._web.climbing import points_at
-from torchridge._web.sample import density_of, scaled_sample
+from torchridge._web.field.climbing import points_at
+from torchridge._web.field.draws import density_of, scaled_sample
 
 _HELD_OUT = 4000  # Groups. More would not move the peak.
 _STEP = 2 ** (1 / 3)  # Between trials.

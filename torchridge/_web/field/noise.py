@@ -23,8 +23,8 @@ from torchridge._geometry.arrays import length, matrix_product, to_rows
 from torchridge._geometry.chart import Chart
 from torchridge._geometry.frames import complement
 from torchridge._sums.interface import Points
-from torchridge._web.climbing import points_at
-from torchridge._web.sample import Draw, density_of
+from torchridge._web.field.climbing import points_at
+from torchridge._web.field.draws import Draw, density_of
 
 _CHUNK = 2**16  # Points whose Hessians are held at a time.
 

@@ -9,8 +9,8 @@ from torchridge._compute.threads import lazy
 from torchridge._geometry.arrays import to_rows
 from torchridge._geometry.chart import Chart
 from torchridge._geometry.rows import norm, unit
-from torchridge._web.climbing import Ends
-from torchridge._web.paths import Paths
+from torchridge._web.field.climbing import Ends
+from torchridge._web.network.paths import Paths
 
 _STEP = 0.25  # Bandwidths between samples.
 _LARGEST_CORRECTION = 0.1  # A chord sags far less. A sample that moves further has left its own ridge.

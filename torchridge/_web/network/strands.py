@@ -11,7 +11,7 @@ import numpy as np
 from torchridge._geometry.chart import Chart
 from torchridge._geometry.neighbours import Neighbours
 from torchridge._geometry.rows import dot
-from torchridge._web.climbing import Ends
+from torchridge._web.field.climbing import Ends
 
 SPACING = 0.2  # Of points along a strand: far finer than a ridge can bend.
 _LINK = 0.65  # The longest link. Thinning leaves gaps of up to twice the spacing, and this spans one lost point more.

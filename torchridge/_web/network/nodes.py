@@ -11,12 +11,12 @@ from torchridge._estimation.smooth_field import SmoothField
 from torchridge._estimation.steps import TrustRegionRule
 from torchridge._geometry.arrays import to_rows
 from torchridge._geometry.chart import Chart
-from torchridge._web.climbing import Climb, points_at
-from torchridge._web.filaments import Network
+from torchridge._web.field.climbing import Climb, points_at
 from torchridge._web.findings import Filaments, NodePlaces
-from torchridge._web.knots import find_knots
-from torchridge._web.region import Region
-from torchridge._web.strands import SPACING
+from torchridge._web.network.filaments import Network
+from torchridge._web.network.knots import find_knots
+from torchridge._web.network.strands import SPACING
+from torchridge._web.sampling.region import Region
 
 _MODE_STARTS = 0.5  # Every mode lies on a ridge, so ridge points this far apart find them all.
 _SAME_PLACE = 0.25  # The step between a curve's samples.

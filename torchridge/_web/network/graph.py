@@ -8,9 +8,9 @@ import numpy as np
 
 from torchridge._geometry.chart import Chart
 from torchridge._geometry.rows import distinct, dot, norm, unit
-from torchridge._web.junctions import merge_junctions
-from torchridge._web.paths import Paths, paths_of
-from torchridge._web.strands import Strands
+from torchridge._web.network.junctions import merge_junctions
+from torchridge._web.network.paths import Paths, paths_of
+from torchridge._web.network.strands import Strands
 
 # The log density's slope at the end of a uniform rod. A ridge runs on past the last galaxy, ever steeper.
 _END_SLOPE = np.sqrt(2 / np.pi)

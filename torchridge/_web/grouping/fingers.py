@@ -14,7 +14,7 @@ from torchridge._geometry.kdtree import KDTree
 from torchridge._geometry.rows import dot, norm, unit
 from torchridge._geometry.ruler import Ruler
 from torchridge._geometry.sampling import sample_rows
-from torchridge._web.groups import Groups, find_clumps, lone_galaxies
+from torchridge._web.grouping.linking import Groups, find_clumps, lone_galaxies
 
 _ACROSS = 0.085  # Mean separations. A cluster of N then reaches N^(1/3) times that, which is about its virial radius.
 _ELONGATIONS = np.geomspace(1, 24, 10)

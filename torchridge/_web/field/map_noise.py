@@ -19,8 +19,8 @@ from torchridge._geometry.chart import Chart
 from torchridge._geometry.rows import norm
 from torchridge._maps.map import Map
 from torchridge._sums.interface import Points
-from torchridge._web.climbing import points_at
-from torchridge._web.significance import Noise, Strength
+from torchridge._web.field.climbing import points_at
+from torchridge._web.field.noise import Noise, Strength
 
 _CLIP, _CLIPPED_SHARE = 3.0, 0.9866  # Within so many sigmas, a Gaussian has this share of its standard deviation.
 _ROUNDS = 20

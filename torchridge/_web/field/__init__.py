@@ -1,0 +1,1 @@
+"""The smoothed field of one sample: its mesh, its noise, and the way up it."""

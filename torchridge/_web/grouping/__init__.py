@@ -1,0 +1,1 @@
+"""Groups of galaxies: linking, fingers of God and cross-validation."""

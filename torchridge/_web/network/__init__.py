@@ -1,0 +1,1 @@
+"""From ridge points to a graph of filaments and nodes."""

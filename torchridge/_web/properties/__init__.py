@@ -1,0 +1,1 @@
+"""What is measured of a finished web: widths, voids, distances and connectivity."""

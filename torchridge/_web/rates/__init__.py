@@ -1,0 +1,1 @@
+"""False-discovery rates, from the same groups at random places."""

@@ -1,0 +1,1 @@
+"""Where galaxies could have been seen, and how many: footprints, regions and selection."""
