@@ -9,8 +9,8 @@ from truth import CASES
 import torchridge as tr
 from torchridge._estimation.eigen import decompose
 from torchridge._geometry.geometries import sample_kernel
-from torchridge._geometry.neighbours import link_groups
 from torchridge._geometry.rows import unique_rows
+from torchridge._geometry.search.groups import link_groups
 from torchridge._geometry.sky import rotation_to, sky_angles, unit_vectors
 
 

@@ -11,12 +11,12 @@ from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import cKDTree
+from torchridge._geometry.neighbours import Neighbours, components
 from truth import patch
 
 import torchridge as tr
 from torchridge._geometry.chart import Chart
 from torchridge._geometry.lattice import Lattice
-from torchridge._geometry.neighbours import Neighbours, components
 from torchridge._geometry.rows import distinct
 from torchridge._web.field.mesh import Cells
 from torchridge._web.network.knots import count_clusters

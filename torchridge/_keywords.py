@@ -67,6 +67,7 @@ class RecipeKeywords(TypedDict, total=False):
     seed: int | None
     device: Any
     dtype: Any
+    backend: str | None
 
 
 class ShellKeywords(TypedDict, total=False):

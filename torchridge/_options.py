@@ -10,6 +10,7 @@ from torchridge._errors import InputError
 from torchridge._limits import FEWEST_GALAXIES, MOST_REPLICATES, MOST_SCATTERINGS
 
 _T = TypeVar("_T")
+BACKENDS = ("auto", "tensor", "fused", "raster", "tiles", "dense", "lists", "grid")
 
 
 def _option(default: Any, parser: Callable[[Any], Any], placeholder: str, text: str, accepts: str = "") -> Any:
@@ -150,6 +151,9 @@ class RecipeOptions:
     seed: int = _option(0, parse.whole(0, 2**63 - 1), "N", "the seed of the replicates and the scatterings")
     device: str = _option("auto", parse.text, "D", "cpu, cuda, cuda:1, ...; 'auto' takes CUDA if there is one", "Any")
     dtype: str = _option("float32", parse.dtype, "float32|float64", "the precision of the kernel sums", "Any")
+    backend: str | None = _option(
+        None, parse.one_of(*BACKENDS), "NAME", "how kernels are summed; 'tensor' runs what a GPU would (default: auto)"
+    )
 
     def __post_init__(self) -> None:
         if self.cut_on_false_rate and (self.dim != 1 or not self.graph):

@@ -15,7 +15,7 @@ from torchridge._compute.threads import task_threads
 from torchridge._errors import InputError
 from torchridge._geometry.arrays import as_float_tensor, to_numpy
 from torchridge._geometry.geometries import Geometry, LightCone, Product, check_points, periods, resolve_geometry
-from torchridge._geometry.kdtree import KDTree
+from torchridge._geometry.search.neighbours import Neighbours
 
 __all__ = [
     "band_coverage",
@@ -47,7 +47,7 @@ def distance_to_ridge(points: Any, ridge: Any, geometry: Geometry | None = None)
     points = _checked(points, "points", geometry)
     ridge = moved(_checked(ridge, "ridge", geometry), points.device)
     targets = _straight(ridge, geometry)
-    tree = KDTree(targets, periods(geometry)[: targets.shape[1]])
+    tree = Neighbours(targets, periods(geometry)[: targets.shape[1]])
     count = min(len(ridge), _PRODUCT_CANDIDATES if type(geometry) is Product else 1)
     with task_threads():
         index = torch.as_tensor(tree.nearest(_straight(points, geometry), count)[1], device=points.device)

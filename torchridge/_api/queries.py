@@ -43,7 +43,7 @@ def nearest_table(result: Result, source: Any, options: ReadOptions) -> Any:
     def answer(part: _Part) -> Any:
         samples = _samples(coordinates, part.curves, counted(np.asarray(part.curves["SIGNIFICANT"]), has_false_rates))
         nodes, points = coordinates.from_columns(part.nodes), coordinates.points(part.catalog)
-        found = surroundings(coordinates.ruler, samples, nodes, points, HOST)
+        found = surroundings(coordinates.ruler, samples, nodes, points)
         found.row = part.catalog.row
         found.node = np.append(part.nodes["NODE"], -1).take(np.asarray(found.node)).astype(np.int32)
         return make_table("GALAXIES", found, Setting(coordinates, coordinates.mpc_per_length(part.redshift)))

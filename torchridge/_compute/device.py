@@ -2,20 +2,20 @@
 
 import contextlib
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from typing import TypeVar
 
-import numpy as np
 import torch
 
-from torchridge._compute.scripted import running_scripts
-from torchridge._compute.threads import task_threads
+from torchridge._compute.threads import each, task_threads
 from torchridge._errors import InputError
 
 HOST = torch.device("cpu")
 _HOST_BUDGET = 96 * 2**20
-_EAGER_CALLS = 24  # These take about as long as scripting a function does, so the CPU's short runs never pay for it.
 _LARGEST_BUDGET = 4 * 2**30
 _WITHOUT_FLOAT64 = ("mps",)
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
 
 
 def resolve_device(device: str | torch.device) -> torch.device:
@@ -74,11 +74,6 @@ def moved(values: torch.Tensor, device: torch.device, dtype: torch.dtype | None 
     return values.to(device).to(dtype) if dtype == torch.float64 else values.to(dtype).to(device)
 
 
-def precise_device(device: torch.device) -> torch.device:
-    """Where work that needs float64 is done."""
-    return device if working_dtype(device) == torch.float64 else HOST
-
-
 def check_dtype(device: torch.device, dtype: torch.dtype) -> None:
     if dtype not in (torch.float32, torch.float64):
         raise InputError(f"dtype must be torch.float32 or torch.float64, not {dtype!r}")
@@ -91,13 +86,9 @@ def is_host(device: torch.device) -> bool:
     return device.type == "cpu"
 
 
-def large_empty(shape: tuple[int, ...], device: torch.device) -> torch.Tensor:
-    """Of float32. Unlike torch, numpy asks for huge pages, which are several times faster to touch first."""
-    return (
-        torch.from_numpy(np.empty(shape, np.float32))
-        if device.type == "cpu"
-        else torch.empty(shape, dtype=torch.float32, device=device)
-    )
+def each_on(device: torch.device, function: Callable[[_Item], _Result], items: Iterable[_Item]) -> list[_Result]:
+    """`each`, for tensor work. A device's stream belongs to the caller's thread, so its work stays there."""
+    return each(function, items) if is_host(device) else list(map(function, items))
 
 
 def memory_budget(device: torch.device) -> int:
@@ -116,9 +107,7 @@ def computing_on(device: torch.device) -> Iterator[None]:
     Autocast, TF32 and bfloat16 products are off, since they ruin the exponent. The CPU's threads take whole tasks.
     """
     with contextlib.ExitStack() as stack:
-        stack.enter_context(running_scripts(_EAGER_CALLS if is_host(device) else 0))
-        if is_host(device):
-            stack.enter_context(task_threads())
+        stack.enter_context(task_threads())
         if torch.amp.is_autocast_available(device.type):
             stack.enter_context(torch.autocast(device.type, enabled=False))
         cuda = torch.backends.cuda.matmul

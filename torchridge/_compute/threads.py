@@ -1,191 +1,126 @@
-"""The CPU's threads, shared out by whole tasks and not within each tensor call.
+"""A pool of the CPU's threads, which take whole tasks.
 
 Torch's own threads meet at the end of every call, so all of them wait whenever one loses its core. Here each thread
-takes the next task when it is free. Tasks are cut without regard to the number of threads, so results do not
-depend on that either.
+takes the next task when it is free. No result depends on which thread does a task, or on how many there are.
 """
 
 import contextlib
+import contextvars
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
-from itertools import chain, islice
+from itertools import islice
 from typing import Any, Generic, TypeVar
 
 import torch
 
-from torchridge._compute.scripted import eager_calls, running_scripts
-
-_MOST_THREADS = 8  # Each holds Python's lock for about an eighth of its time, so more would only queue for it.
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
 
 class _Thread(threading.local):
-    team: "_Team | None" = None
-    is_beside = False
+    pool: "_Pool | None" = None
 
 
 _current = _Thread()
 _setting_threads = threading.Lock()
 
 
-class _Team:
-    """The thread that made it is the main line. Work `Beside` that gives way whenever it has tasks to share out."""
+class _Pool(ThreadPoolExecutor):
+    """It has one thread to spare, which works while the caller waits for a task that has tasks of its own."""
 
     def __init__(self, size: int) -> None:
-        self.size, self.stopped = size, False
-        self._pools, self._starting = dict[str, ThreadPoolExecutor](), threading.Lock()
-        self._changed, self._sharing, self.waiting = threading.Condition(), 0, 0
+        super().__init__(size, "torchridge")
+        self.size = size
+        self.is_started = False
+        self.is_stopped = False
 
-    @property
-    def helpers(self) -> ThreadPoolExecutor:
-        return self._pool("torchridge", 2 * self.size)
-
-    @property
-    def background(self) -> ThreadPoolExecutor:
-        return self._pool("torchridge-beside", self.size - 1)
-
-    def _pool(self, name: str, size: int) -> ThreadPoolExecutor:
-        """Its threads all start now. While one starts, any new thread of the caller inherits the wrong count."""
-        with self._starting:
-            if name not in self._pools:
-                self.check()
-                self._pools[name] = pool = ThreadPoolExecutor(size, name)
-                meeting = threading.Barrier(size)
-                try:
-                    with _keeping_inherited_count():
-                        list(pool.map(self._join, [meeting] * size))
-                finally:
-                    meeting.abort()  # If a thread could not be started, the others must not wait for it.
-            return self._pools[name]
+    def start(self) -> None:
+        """All at once. While a thread starts, any new thread of the caller would inherit the wrong count."""
+        meeting = threading.Barrier(self.size)
+        try:
+            with _keeping_inherited_count():
+                list(self.map(self._join, [meeting] * self.size))
+        finally:
+            meeting.abort()  # If a thread could not be started, the others must not wait for it.
+        self.is_started = True
 
     def _join(self, meeting: threading.Barrier) -> None:
-        _current.team = self
+        _current.pool = self
         _set_own_threads(1)
         meeting.wait()
-
-    def stop(self) -> None:
-        with self._starting:
-            self.stopped = True
-        for name in sorted(self._pools, reverse=True):  # Work beside may still be waiting for helpers.
-            self._pools[name].shutdown(cancel_futures=True)
-
-    @contextlib.contextmanager
-    def main_line(self, sharing: int = 0, waiting: int = 0) -> Iterator[None]:
-        """While it shares out tasks, or waits for work beside it."""
-        self._count(sharing, waiting)
-        try:
-            yield
-        finally:
-            self._count(-sharing, -waiting)
-
-    def _count(self, sharing: int, waiting: int) -> None:
-        with self._changed:
-            self._sharing, self.waiting = self._sharing + sharing, self.waiting + waiting
-            if self.waiting or not self._sharing:
-                self._changed.notify_all()
-
-    def giving_way(self, items: Iterator[_Item]) -> Iterator[_Item]:
-        for item in items:
-            with self._changed:
-                self._changed.wait_for(lambda: self.waiting or not self._sharing)
-            self.check()
-            yield item
-
-    def check(self) -> None:
-        if self.stopped:
-            raise InterruptedError("the call that wanted this work has ended")
 
 
 @contextlib.contextmanager
 def task_threads() -> Iterator[None]:
-    """Within it, torch's threads serve `each` and `Beside`, and every tensor call stays on the thread that made it."""
+    """Within it, torch's threads serve `each`, and every tensor call stays on the thread that made it."""
     with _setting_threads:
         threads = torch.get_num_threads()
-    if threads == 1 or not _has_thread_local_counts():
+    if threads == 1 or _current.pool:
         yield
         return
-    _current.team = team = _Team(min(threads, _MOST_THREADS))
+    _current.pool = pool = _Pool(threads)
     try:
         with _keeping_inherited_count():
             _set_own_threads(1)
         yield
     finally:
-        _current.team = None
+        _current.pool = None
+        pool.is_stopped = True
         with _keeping_inherited_count():
             _set_own_threads(threads)
-        team.stop()
+        pool.shutdown(cancel_futures=True)
+
+
+def thread_count() -> int:
+    """How many threads `each` has here."""
+    return _current.pool.size if _current.pool else 1
 
 
 def each(function: Callable[[_Item], _Result], items: Iterable[_Item]) -> list[_Result]:
     """The function of each item, in order. An iterator is advanced only as threads fall free."""
-    team = _current.team
-    if team is None:
+    pool = _current.pool
+    if pool is None:
         return list(map(function, items))
-    is_beside, queue = _current.is_beside, iter(items)
-    if is_beside and not team.waiting:  # It has the spare thread to itself, while there is one.
-        return list(map(function, team.giving_way(queue)))
-    if len(first := list(islice(queue, 2))) < 2:
-        return list(map(function, first))
-    tasks, lock, results, failed = (
-        enumerate(chain(_emptying(first), queue)),
-        threading.Lock(),
-        dict[int, _Result](),
-        threading.Event(),
-    )
+    queue = enumerate(items)
+    first = list(islice(queue, 2))
+    if len(first) < 2:
+        return [function(item) for _, item in first]
+    if not pool.is_started:
+        pool.start()
+    results: dict[int, _Result] = {}
+    taking = threading.Lock()
+    failed = threading.Event()
 
     def work() -> None:
         try:
             while not failed.is_set():
-                team.check()
-                with lock:
-                    task = next(tasks, None)
+                if pool.is_stopped:
+                    raise InterruptedError("the call that wanted this work has ended")
+                with taking:
+                    task = first.pop(0) if first else next(queue, None)
                 if task is None:
                     return
                 results[task[0]] = function(task[1])
-                del task
+                del task  # Its memory is free before the next one's is taken.
         except BaseException:
             failed.set()
             raise
 
     # The caller works too, and waits only for helpers that have begun. So nested calls cannot deadlock.
-    with team.main_line(sharing=not is_beside):
-        helpers = [team.helpers.submit(_in_this_mode(work, is_beside)) for _ in range(team.size - 1)]
-        try:
-            work()
-        finally:
-            wait(begun := [helper for helper in helpers if not helper.cancel()])
+    helpers = [pool.submit(_in_this_mode(work)) for _ in range(pool.size - 1)]
+    try:
+        work()
+    except KeyboardInterrupt:
+        pool.is_stopped = True
+        raise
+    finally:
+        begun = [helper for helper in helpers if not helper.cancel()]
+        wait(begun)
     for helper in begun:
         helper.result()
     return [results[number] for number in range(len(results))]
-
-
-class Beside(Generic[_Result]):
-    """Work that a free thread may begin now, and that is done on demand otherwise."""
-
-    def __init__(self, work: Callable[[], _Result]) -> None:
-        team = _current.team
-        self._work, self._claim, self._outcome = _in_this_mode(work, None), threading.Lock(), Future[_Result]()
-        if team:
-            team.background.submit(self._run, True)
-
-    def _run(self, is_beside: bool) -> None:
-        _current.is_beside = is_beside
-        if self._claim.acquire(blocking=False):
-            try:
-                self._outcome.set_result(self._work())
-            except BaseException as error:
-                self._outcome.set_exception(error)
-            del self._work
-
-    def result(self) -> _Result:
-        self._run(_current.is_beside)
-        if self._outcome.done() or _current.team is None:
-            return self._outcome.result()
-        with _current.team.main_line(waiting=1):
-            return self._outcome.result()
 
 
 def chunks(count: int, most: int) -> list[slice]:
@@ -206,27 +141,17 @@ class lazy(Generic[_Result]):
         return vars(instance).setdefault(self._method.__name__, self._method(instance))
 
 
-def _emptying(items: list[_Item]) -> Iterator[_Item]:
-    """So that an item's memory is free once its task is done."""
-    while items:
-        yield items.pop(0)
-
-
-def _in_this_mode(work: Callable[[], _Result], is_beside: bool | None) -> Callable[[], _Result]:
+def _in_this_mode(work: Callable[[], None]) -> Callable[[], None]:
     """These modes belong to a thread, so a helper must be told of them."""
-    inference, tracking, scripts = torch.is_inference_mode_enabled(), torch.is_grad_enabled(), eager_calls()
+    inference = torch.is_inference_mode_enabled()
+    tracking = torch.is_grad_enabled()
+    context = contextvars.copy_context()
 
-    def run() -> _Result:
-        _current.is_beside = _current.is_beside if is_beside is None else is_beside
-        with torch.inference_mode(inference), torch.set_grad_enabled(tracking), running_scripts(scripts):
-            return work()
+    def run() -> None:
+        with torch.inference_mode(inference), torch.set_grad_enabled(tracking):
+            context.run(work)
 
     return run
-
-
-@cache
-def _has_thread_local_counts() -> bool:
-    return "parallel backend: OpenMP" in torch.__config__.parallel_info()
 
 
 @contextlib.contextmanager
@@ -237,12 +162,18 @@ def _keeping_inherited_count() -> Iterator[None]:
         try:
             yield
         finally:
-            _on_a_new_thread(lambda: torch.set_num_threads(inherited))
+            _on_a_new_thread(lambda: _set_own_threads(inherited))
 
 
 def _set_own_threads(count: int) -> None:
-    torch.get_num_threads()  # A thread's first use of torch would undo the next line.
-    torch.set_num_threads(count)
+    if _has_thread_local_counts():
+        torch.get_num_threads()  # A thread's first use of torch would undo the next line.
+        torch.set_num_threads(count)
+
+
+@cache
+def _has_thread_local_counts() -> bool:
+    return "parallel backend: OpenMP" in torch.__config__.parallel_info()
 
 
 def _on_a_new_thread(work: Callable[[], _Result]) -> _Result:

@@ -14,7 +14,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchridge._compute.scripted import scripted
 from torchridge._geometry.arrays import length, split, unstack, upload
 
 
@@ -27,6 +26,13 @@ class PathTolerance(NamedTuple):
 
 STRICT = PathTolerance(1e-4, 4e-3)  # It lands 99.9% of starts within 0.01 bandwidths of where plain steps do.
 LOOSE = PathTolerance(1e-2, 3.0)  # It reaches the same stretch of ridge.
+
+
+LONGEST_MOVE = 0.25  # The density has no feature narrower than a few of these.
+MOST_STEPS = 32.0
+FREE_MOVE = 2e-3  # Over shorter moves, rounding hides the quadratic term and spoils the phase anyway.
+UNSEEN_BOW = 0.3  # The quadratic term may always be this much larger than it seemed.
+WORTHWHILE = 1.2  # A path that is too uncertain for a move of this many steps is not cut short either.
 
 
 class _Limits(NamedTuple):
@@ -44,22 +50,10 @@ class _Limits(NamedTuple):
     two: Tensor
 
 
-_LIMITS = {
-    "longest_move": 0.25,  # The density has no feature narrower than a few of these.
-    "most_steps": 32.0,
-    "free_move": 2e-3,  # Over shorter moves, rounding hides the quadratic term and spoils the phase anyway.
-    "unseen_bow": 0.3,  # The quadratic term may always be this much larger than it seemed.
-    "worthwhile": 1.2,  # A path that is too uncertain for a move of this many steps is not cut short either.
-    "half": 0.5,
-    "one": 1.0,
-    "two": 2.0,
-}
-
-
 class Accelerator:
     def __init__(self, tolerance: PathTolerance | None, width: int, device: torch.device) -> None:
         """Without a tolerance, any point of any nearby ridge will do."""
-        values = [*(tolerance or LOOSE), *(_LIMITS[name] for name in _Limits._fields[2:])]
+        values = [*(tolerance or LOOSE), LONGEST_MOVE, MOST_STEPS, FREE_MOVE, UNSEEN_BOW, WORTHWHILE, 0.5, 1.0, 2.0]
         self._limits = _Limits(*unstack(upload(values, device, torch.float32)))
         self._leap: Callable[..., tuple[Tensor, Tensor]] = _along_path if tolerance else _by_secant
         self._rows = 2 * width + 5 if tolerance else width + 1
@@ -72,7 +66,6 @@ class Accelerator:
         return self._leap(step, size, history, self._limits)
 
 
-@scripted
 def _along_path(step: Tensor, size: Tensor, history: Tensor, limits: _Limits) -> tuple[Tensor, Tensor]:
     step, size, half, one, two = step.float(), size.float(), limits.half, limits.one, limits.two
     # Of the last step: its direction and the path's curvature; its length and that of the move; the rate at which
@@ -116,7 +109,6 @@ def _along_path(step: Tensor, size: Tensor, history: Tensor, limits: _Limits) ->
     return sweep.addcmul_(step, factor), torch.vstack([heading, bend, size, factor * size, slope, back, bow])
 
 
-@scripted
 def _by_secant(step: Tensor, size: Tensor, history: Tensor, limits: _Limits) -> tuple[Tensor, Tensor]:
     """For a quarter of the calls: the move after which the steps would have shrunk to nothing."""
     step, last_step, last_factor = step.float(), history[:-1], history[-1]

@@ -84,9 +84,7 @@ class Density(SmoothField):
         if known is None or self.randoms is not None or not self.space.is_flat:
             known = self._own_moments(points, Request(2), evaluations)
         with torch.no_grad():
-            third = third_cumulant(
-                self._own_sums(evaluations), self.backends.tiles, points, known.log_total, self._galaxies()
-            )
+            third = third_cumulant(self._own_sums(evaluations), self.backends.tiles, points, known, self._galaxies())
         own = self._absolute(points, known, 2, evaluations)
         if self.randoms is None:
             return own, third
@@ -95,7 +93,7 @@ class Density(SmoothField):
 
     def _own_sums(self, evaluations: float | None) -> Sums:
         """On a sphere a raster knows only the tangent part of the covariance, and gradients need it all."""
-        is_partial = self._is_tracked and not self.space.is_flat and self.backends.choice(evaluations) != "dense"
+        is_partial = self._is_tracked and not self.space.is_flat and self.backends.choice(evaluations) == "raster"
         return self.backends.tiles if is_partial else self.backends.sums(evaluations)
 
     def _own_moments(self, points: Points, request: Request, evaluations: float | None) -> Moments:

@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from torchridge._compute.scripted import scripted
 from torchridge._geometry.arrays import length, matrix_product, unstack
 from torchridge._geometry.frames import complement
 
@@ -47,7 +46,6 @@ def _general(matrices: Tensor) -> tuple[Tensor, Tensor]:
     return values.T.contiguous(), vectors.permute(1, 2, 0).contiguous()
 
 
-@scripted
 def _two(first: Tensor, cross: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
     middle, half_gap = (first + second) / 2, (first - second) / 2
     radius, angle = torch.hypot(half_gap, cross), torch.atan2(cross, half_gap) / 2
@@ -55,7 +53,6 @@ def _two(first: Tensor, cross: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
     return torch.stack([middle + radius, middle - radius]), torch.stack([cos, -sin, sin, cos]).view(2, 2, -1)
 
 
-@scripted
 def _three(matrices: Tensor) -> tuple[Tensor, Tensor]:
     """The most isolated eigenvector from the adjugate, then the 2 x 2 problem normal to it.
 

@@ -1,7 +1,8 @@
 """The one loop that takes points to ridges and to modes, in every geometry.
 
-It runs in rounds. A round plans blocks for the unfinished points and steps each block several times. Within
-a round, masks hold the points that have converged or have left the region that their block covers.
+The compiled climb does that where it can. On tensors it runs in rounds. A round plans blocks for the unfinished points
+and steps each block several times. Within a round, masks hold the points that have converged or have left the region
+that their block covers.
 """
 
 import contextlib
@@ -13,12 +14,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchridge._compute.device import is_host
-from torchridge._compute.scripted import scripted
-from torchridge._compute.threads import each
+from torchridge._compute.device import each_on, is_host
 from torchridge._estimation.acceleration import Accelerator
+from torchridge._estimation.fused.climb import climb_fused
 from torchridge._estimation.steps import StepRule
 from torchridge._geometry.arrays import columns, length, put_columns
+from torchridge._sums.fused.sums import as_moments
 from torchridge._sums.interface import Block, Fallback, Moments, Points, Request, Sums, empty_moments, store
 
 Progress = Callable[[int, int], None]  # Called with the finished points and all points.
@@ -65,11 +66,22 @@ def iterate(
     progress: Progress | None = None,
     observer: Observer | None = None,
 ) -> Outcome:
+    if start.y.is_cpu and not (observer or stopping.residual):
+        rows, batch = start.y.numpy().T, start.batch.numpy()
+        if found := climb_fused(sums, rows, batch, rule, stopping.tol, stopping.max_iter, rule.order, progress):
+            y, converged, iterations = map(torch.from_numpy, (found.y[:, : len(start.y)].T.copy(), *found[1:3]))
+            return Outcome(y, converged, iterations, as_moments(found.moments, len(y), rule.order))
+    return _iterate_tensors(sums, start, rule, stopping, progress, observer)
+
+
+def _iterate_tensors(
+    sums: Sums, start: Points, rule: StepRule, stopping: Stopping, progress: Progress | None, observer: Observer | None
+) -> Outcome:
     y, count, zeros = start.y.clone(), start.y.shape[1], torch.zeros_like(start.batch)
     stepper, on_host = _Stepper(rule, stopping, observer), is_host(y.device)
     state = _State(y, zeros, stepper.no_history(y), zeros.clone(), zeros.bool())
     moments, degrees = empty_moments(y, rule.order), torch.arange(_FINISHED + 1, device=y.device)[:, None]
-    unfinished, later = zeros, count
+    unfinished = torch.arange(count, device=y.device)
 
     def run_block(active: Tensor, request: Request, block: Block) -> None:
         rows = active.index_select(0, block.rows)
@@ -84,7 +96,7 @@ def iterate(
         needs = state.fallback.index_select(0, unfinished)
         waiting = (needs == degrees).count_nonzero(1).tolist()[:_FINISHED]
         if progress:
-            progress(count - later - sum(waiting), count)
+            progress(count - sum(waiting), count)
         if not any(waiting):
             return False
         request, earlier = _request(rule, number, on_host, waiting), unfinished
@@ -93,15 +105,16 @@ def iterate(
             active = earlier.masked_select(
                 needs == Fallback.EXACT if request.fallback == Fallback.EXACT else needs <= request.fallback
             )
-        each(partial(run_block, active, request), sums.blocks(Points(y, start.batch).take(active), request))
+        each_on(
+            y.device, partial(run_block, active, request), sums.blocks(Points(y, start.batch).take(active), request)
+        )
         return True
 
     # Inference mode trims the overhead of each call, which is most of the tail's cost.
     with torch.inference_mode() if on_host else contextlib.nullcontext():
-        for unfinished in sums.sweeps(start):
-            number, later = 0, later - len(unfinished)
-            while sums.retrying(partial(run_round, number)):
-                number += 1
+        number = 0
+        while sums.retrying(partial(run_round, number)):
+            number += 1
     return Outcome(y, state.converged, state.iterations, moments)
 
 
@@ -173,7 +186,6 @@ class _Stepper:
         return _State(rule.space.wrap(y), iterations, history, fallback, converged), moments
 
 
-@scripted
 def _judge(
     step: Tensor,
     residual: Tensor | None,
@@ -186,16 +198,14 @@ def _judge(
     """Each step's length, whether it is small, whether the point would go on, and whether it does."""
     size = length(step)
     is_small = (size if residual is None else residual) < tol
-    goes_on = (iterations < max_iter) > is_small
+    goes_on = (iterations < max_iter) & ~is_small
     return size, is_small, goes_on, live & (goes_on if trusted is None else goes_on & trusted)
 
 
-@scripted
 def _move(y: Tensor, moved: Tensor, iterations: Tensor, live: Tensor) -> tuple[Tensor, Tensor]:
     return torch.where(live, moved, y), iterations + live
 
 
-@scripted
 def _verdict(
     goes_on: Tensor,
     is_small: Tensor,
@@ -206,7 +216,7 @@ def _verdict(
     finished: int,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Points that do not move are evaluated again with the same outcome, so the last one tells why each stopped."""
-    needs = (~goes_on if covered is None else covered > goes_on) * finished
+    needs = (~goes_on if covered is None else covered & ~goes_on) * finished
     if trusted is not None:
         needs, history = needs.masked_fill_(~trusted, fallback + 1), history.masked_fill(~trusted, float("nan"))
     return needs, is_small & (needs == finished), history

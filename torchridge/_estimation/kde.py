@@ -34,7 +34,8 @@ class KDE:
         weights: (n,), one for each point, none negative. Weights (batch, n) on shared points make a batch.
         device: Where to compute and to return results. By default, where `points` is.
         dtype: The precision of the kernel sums: float32 is tuned, float64 is exact to rounding.
-        backend: How the kernels are summed: "dense", "tiles", "lists", "raster" or "grid". "auto" takes the fastest.
+        backend: How the kernels are summed: "fused", "raster", "tiles" or "dense". "auto" takes the fastest, and
+            "tensor" the fastest that a GPU could run. "lists" and "grid" are other names for "tensor".
         randoms: Rows (m, D) of unclustered points, or a `KDE` of them if they have weights. The estimate is then
             the points' density over theirs, 1 + contrast, at this bandwidth. They serve every catalogue of a batch.
 
@@ -79,9 +80,7 @@ class KDE:
         # An estimate made in inference mode may serve gradients later.
         with torch.inference_mode(False), torch.set_grad_enabled(tracking), task_threads():
             if isinstance(points, Map):
-                _check_for_a_map(
-                    points, given, weights=weights, randoms=randoms, backend=None if backend == "auto" else backend
-                )
+                _check_for_a_map(points, given, weights=weights, randoms=randoms)
                 own: NativePoints | NativeMap = NativeMap(points)
             else:
                 own = NativePoints(points, weights, "points")
@@ -100,8 +99,9 @@ class KDE:
                 raise InputError("a smoothed map has no gradient in the bandwidth; detach it")
             else:
                 with computing_on(device):
-                    self._density = own.density(space, dtype)
+                    self._density = own.density(space, dtype, backend)
             self._points, self._randoms, self._widths = own, others, widths
+            self._backend = backend
             behind = randoms._learnable.tensors if isinstance(randoms, KDE) else randoms
             self._learnable: Learnable = Learnable(points, bandwidth, weights, behind)
         arguments = (points, bandwidth, given, weights, place, dtype, backend, randoms, tracking)
@@ -140,7 +140,7 @@ class KDE:
 
         Under "auto", a call on a few points may take another that is quicker to set up.
         """
-        return self._density.backend
+        return self._backend if self._backend in ("lists", "grid") else self._density.backend
 
     @property
     def floor(self) -> Any:

@@ -64,14 +64,18 @@ class MapField(SmoothField):
         """Scaled rows, closer than a bandwidth, that fill the part of the first map that has data."""
 
 
-def map_field(image: Map, space: Space, dtype: torch.dtype) -> MapField:
+def map_field(image: Map, space: Space, dtype: torch.dtype, backend: str = "auto") -> MapField:
+    if backend not in ("auto", "tensor"):
+        raise InputError(f"a map takes no backend but 'auto' or 'tensor', not {backend!r}; leave that out")
     if (pixels := space.bandwidth[0] / image._pixels.size) < LEAST_BANDWIDTH * (1 - 1e-9):
         raise InputError(
             f"the bandwidth is {pixels:.3g} pixels, which cannot resolve it; give at least {LEAST_BANDWIDTH} pixels"
         )
     if pixels > (max(image._pixels.shape) if space.is_flat else np.pi / image._pixels.size):
         raise InputError(f"the bandwidth is {pixels:.3g} pixels, more than the whole map; check its unit")
-    return (GridField if isinstance(image._pixels, Grid) else PooledField)(image, space, dtype)
+    if isinstance(image._pixels, Grid):
+        return GridField(image, space, dtype)
+    return PooledField(image, space, dtype, backend)
 
 
 def _floor(values: Tensor, weight: Tensor, totals: Totals) -> tuple[Tensor, Tensor]:
@@ -150,7 +154,7 @@ class GridField(MapField):
 class PooledField(MapField):
     """Blocks of pixels as weighted points, over their own areas as randoms. That serves on any geometry."""
 
-    def __init__(self, image: Map, space: Space, dtype: torch.dtype) -> None:
+    def __init__(self, image: Map, space: Space, dtype: torch.dtype, backend: str) -> None:
         self._factor = pooling_factor(image, _POOLED_SIDE * space.bandwidth[0] / image._pixels.size)
         numbers, means, counts, self.totals = pool(image, self._factor, space.device)
         self.space, self.dtype, self.batch_size = space, dtype, len(means)
@@ -162,11 +166,9 @@ class PooledField(MapField):
         self._placed, self._y = upload(placed, space.device), space.scaled(torch.from_numpy(centres[placed]))
         self._area = counts[0].index_select(0, self._placed) * space.tensor(volume[placed])
         window, self._all = self._shared(self._y, 1), self._shared(self._y, self.batch_size)
-        self._window = Density(space, window, self._area, dtype, 1, Needs(gradients=True))
+        self._window = Density(space, window, self._area, dtype, 1, Needs(backend))
         weight = self._weigh(means)
-        self._ratio = Density(space, self._all, weight, dtype, self.batch_size, Needs(gradients=True)).over(
-            self._window
-        )
+        self._ratio = Density(space, self._all, weight, dtype, self.batch_size, Needs(backend)).over(self._window)
         self._find_floor()
 
     @property

@@ -8,14 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchridge._compute.device import HOST, computing_on
+from torchridge._compute.device import computing_on
 from torchridge._compute.uncompiled import uncompiled
 from torchridge._display import progress_bar
 from torchridge._estimation.finding import checked_stopping, density_of, find
 from torchridge._estimation.kde import KDE
 from torchridge._estimation.steps import StepRule
 from torchridge._geometry.arrays import to_numpy
-from torchridge._geometry.neighbours import link_groups
+from torchridge._geometry.search.groups import link_groups
 from torchridge._geometry.space import Space
 
 _SAME_MODE = 0.1  # Bandwidths.
@@ -81,7 +81,7 @@ def find_modes(
     labels, modes = np.full(len(y), -1), []
     for first, last in pairwise(np.searchsorted(batch, np.arange(density.batch_size + 1))):
         own = slice(first, last)
-        labels[own], leaders = merge_peaks(y[own], is_peak[own], height[own], density.space, HOST)
+        labels[own], leaders = merge_peaks(y[own], is_peak[own], height[own], density.space)
         modes.append(ends[torch.as_tensor(first + leaders, device=kde.device)])
     return Modes(
         points=shape.restore(ends),
@@ -93,11 +93,9 @@ def find_modes(
     )
 
 
-def merge_peaks(
-    y: np.ndarray, is_peak: np.ndarray, height: np.ndarray, space: Space, device: torch.device
-) -> tuple[np.ndarray, np.ndarray]:
+def merge_peaks(y: np.ndarray, is_peak: np.ndarray, height: np.ndarray, space: Space) -> tuple[np.ndarray, np.ndarray]:
     """For the ends (n, D) of mean shift: each one's mode or -1, and the row of each mode, highest first."""
     labels, peaks = np.full(len(y), -1), np.flatnonzero(is_peak)
     peaks = peaks[np.argsort(-height[peaks], kind="stable")]
-    labels[peaks], leaders = link_groups(y[peaks], _SAME_MODE, space.periods, device)
+    labels[peaks], leaders = link_groups(y[peaks], _SAME_MODE, space.periods)
     return labels, peaks[leaders]

@@ -50,7 +50,7 @@ class NativePoints:
             weight = weight[present]
         self.weight, self.batch = weight, batch
         data = Points(checked_scaled(space, self.held_rows(), self._name), batch)
-        return Density(space, data, weight.detach(), dtype, len(peak), Needs(backend, gradients=True))
+        return Density(space, data, weight.detach(), dtype, len(peak), Needs(backend))
 
     def held_rows(self) -> Tensor:
         """Chosen anew each time, since a backward pass uses up the graph of a choice."""
@@ -70,9 +70,9 @@ class NativeMap:
     def __str__(self) -> str:
         return repr(self.image)
 
-    def density(self, space: Space, dtype: torch.dtype) -> MapField:
+    def density(self, space: Space, dtype: torch.dtype, backend: str) -> MapField:
         with torch.no_grad():
-            return map_field(self.image, space, dtype)
+            return map_field(self.image, space, dtype, backend)
 
     def tracked(self, field: MapField) -> MapField:
         return field.tracking(self.image if self.wants_gradients else None)

@@ -6,15 +6,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchridge._compute.scripted import scripted
 from torchridge._estimation.acceleration import STRICT, PathTolerance
 from torchridge._estimation.eigen import along_top_eigenvector, decompose
 from torchridge._geometry.arrays import length
 from torchridge._geometry.space import Space
 from torchridge._sums.interface import Moments
 
-_TRUST_RADIUS = 0.4  # Bandwidths. Distinct modes are seldom closer than twice this.
-_NEWTON_PATIENCE = 24  # Steps. A point that is still moving then may be leaping to and fro, and takes shorter ones.
+TRUST_RADIUS = 0.4  # Bandwidths. Distinct modes are seldom closer than twice this.
+# A point that is still moving after so many steps may be leaping to and fro, and takes this share of each.
+NEWTON_PATIENCE, NEWTON_DAMPING = 24, 1 / 3
 
 
 class Shape(NamedTuple):
@@ -136,13 +136,12 @@ class TrustRegionRule(StepRule):
         shift, covariance = (part if self.space.is_flat else part.to(y.dtype) for part in moments[1:])
         frame, gradient, hessian = self.space.log_derivatives(y, shift, covariance)
         values, vectors = decompose(hessian.to(gradient.dtype), closed_form=True)
-        return self.space.embed(frame, _newton_step(gradient, values, vectors, _TRUST_RADIUS))
+        return self.space.embed(frame, _newton_step(gradient, values, vectors))
 
     def restrict(self, step: Tensor, iterations: Tensor) -> Tensor:
-        return _damped(step, iterations, _NEWTON_PATIENCE)
+        return torch.where(iterations < NEWTON_PATIENCE, step, step * NEWTON_DAMPING)
 
 
-@scripted
 def _planar_step(gradient: Tensor, covariance: Tensor, y: Tensor, curvature: float, log_density: bool) -> Tensor:
     """The step on a plane or a sphere, in the frame of the gradient and its quarter turn, without eigenvectors.
 
@@ -164,7 +163,6 @@ def _planar_step(gradient: Tensor, covariance: Tensor, y: Tensor, curvature: flo
     return (gradient - reflected.nan_to_num_(0.0, 0.0, 0.0)).div_(divisor)
 
 
-@scripted
 def _across_filament(gradient: Tensor, hessian: Tensor, log_density: bool) -> Tensor:
     gradient, hessian = gradient.double(), hessian.double()
     return gradient - along_top_eigenvector(
@@ -172,12 +170,6 @@ def _across_filament(gradient: Tensor, hessian: Tensor, log_density: bool) -> Te
     )
 
 
-@scripted
-def _newton_step(gradient: Tensor, values: Tensor, vectors: Tensor, radius: float) -> Tensor:
-    least = length(gradient).div_(radius).clamp_(1e-9, 1.0)
+def _newton_step(gradient: Tensor, values: Tensor, vectors: Tensor) -> Tensor:
+    least = length(gradient).div_(TRUST_RADIUS).clamp_(1e-9, 1.0)
     return (vectors * (vectors * gradient[:, None]).sum(0).div_(torch.maximum(-values, least))).sum(1)
-
-
-@scripted
-def _damped(step: Tensor, iterations: Tensor, patience: int) -> Tensor:
-    return torch.where(iterations < patience, step, step / 3)

@@ -10,16 +10,26 @@ from torchridge._compute.device import HOST, working_dtype
 from torchridge._geometry.arrays import upload
 from torchridge._geometry.factors import SphereFactor
 from torchridge._geometry.geometries import Geometry
-from torchridge._geometry.neighbours import Neighbours, thin
 from torchridge._geometry.rows import shortest, unit, wrap
+from torchridge._geometry.search.groups import thin
+from torchridge._geometry.search.neighbours import Neighbours
 from torchridge._geometry.space import Space, choose_origin
 
 
 class Chart:
     def __init__(
-        self, geometry: Geometry, bandwidth: Sequence[float], points: np.ndarray, device: torch.device = HOST
+        self,
+        geometry: Geometry,
+        bandwidth: Sequence[float],
+        points: np.ndarray,
+        device: torch.device = HOST,
+        backend: str = "auto",
     ) -> None:
-        """The native `points` set the origin. `space` is the same scaling for tensors on the device."""
+        """The native `points` set the origin. `space` is the same scaling for tensors on the device.
+
+        Densities on this chart are summed by `backend`.
+        """
+        self.backend = backend
         origin = choose_origin(geometry, torch.from_numpy(points))
         self.space = Space(geometry, bandwidth, origin, device, working_dtype(device))
         self.geometry, self.bandwidth, self.device = geometry, tuple(bandwidth), device
@@ -51,7 +61,7 @@ class Chart:
         return upload(rows.T, self.device, self.space.dtype)
 
     def neighbours(self, y: np.ndarray) -> Neighbours:
-        return Neighbours(y, self.periods, self.device)
+        return Neighbours(y, self.periods)
 
     def thin(self, y: np.ndarray, radius: float, favoured: int = 0) -> np.ndarray:
-        return thin(y, radius, self.periods, self.device, favoured)
+        return thin(y, radius, self.periods, favoured)

@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from torchridge._compute.scripted import scripted
 from torchridge._geometry.factors import Factor, SphereFactor
 
 
@@ -13,7 +12,6 @@ def tangent_frame(factor: Factor, y: Tensor, bandwidth: Tensor) -> Tensor:
     return torch.eye(factor.dim, dtype=y.dtype, device=y.device)[:, :, None].expand(-1, -1, y.shape[1])
 
 
-@scripted
 def complement(unit: Tensor) -> Tensor:
     """An orthonormal basis (d, d - 1, n) of the space normal to each unit vector (d, n), by a reflection."""
     head, last = unit[:-1], unit[-1:]

@@ -12,7 +12,7 @@ import numpy as np
 
 from torchridge._compute.threads import chunks, each
 from torchridge._errors import InputError
-from torchridge._geometry.block import Block
+from torchridge._geometry.block import Adjacency, adjacent_in_block, block_shape
 from torchridge._geometry.chart import Chart
 from torchridge._geometry.factors import SphereFactor
 from torchridge._geometry.rows import ball_volume, distinct, norm
@@ -187,12 +187,15 @@ class Lattice:
         centres = np.concatenate(found)
         return centres[_in_order(centres.T)]
 
-    def block(self, centres: np.ndarray) -> Block | None:
-        """These cells as an array, if space is flat and they fill enough of one."""
-        if not (axes := self._flat) or not all((axes.counts == 0) | (axes.counts > 4)):
-            return None
-        block = Block(axes.cells(centres), axes.counts, axes.steps, self.chart.device)
-        return block if math.prod(block.shape.tolist()) <= _EMPTIEST_BLOCK * len(centres) else None
+    def adjacent(self, centres: np.ndarray, reach: float) -> Adjacency:
+        """Among these cells, the neighbours of each within `reach`, which is under two spacings."""
+        if (axes := self._flat) and all((axes.counts == 0) | (axes.counts > 4)):
+            cells = axes.cells(centres)
+            if math.prod(block_shape(cells, axes.counts).tolist()) <= _EMPTIEST_BLOCK * len(centres):
+                return adjacent_in_block(cells, axes.counts, axes.steps, reach)
+        counts, others = self.chart.neighbours(centres).within(centres, reach)
+        is_other = others != np.repeat(np.arange(len(centres)), counts)
+        return Adjacency(np.append(0, np.cumsum(counts - 1)), others[is_other].astype(np.int32))
 
     def _cells(self, y: np.ndarray) -> np.ndarray:
         return np.concatenate(

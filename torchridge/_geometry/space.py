@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from torchridge._compute.device import HOST, moved
-from torchridge._compute.scripted import scripted
 from torchridge._geometry.arrays import length, matrix_product, upload
 from torchridge._geometry.factors import SphereFactor
 from torchridge._geometry.frames import tangent_frame
@@ -142,7 +141,6 @@ def choose_origin(geometry: Geometry, points: Tensor) -> Tensor:
     return torch.where(side > 0, corner, middle[len(middle) // 2]) * points.new_tensor(is_flat)
 
 
-@scripted
 def _in_frame(
     frame: Tensor, shift: Tensor, covariance: Tensor, curvature: Tensor, identity: Tensor
 ) -> tuple[Tensor, Tensor]:

@@ -10,9 +10,9 @@ from torchridge._geometry.chart import Chart
 from torchridge._geometry.cosmology import LIGHT_SPEED
 from torchridge._geometry.factors import SphereFactor
 from torchridge._geometry.geometries import Euclidean, layout
-from torchridge._geometry.kdtree import KDTree
 from torchridge._geometry.rows import norm
 from torchridge._geometry.sampling import sample_of
+from torchridge._geometry.search.neighbours import Neighbours
 from torchridge._io.coordinates import Coordinates
 from torchridge._io.formats import names
 from torchridge._io.lengths import in_mpc, in_radians
@@ -121,7 +121,7 @@ def _separation(chart: Chart, points: np.ndarray, rank: int, quantile: float) ->
     probes = sample_of(points, _PROBES)
     y = chart.scaled(probes)
     y = y[np.argsort(y[:, 0])] if np.diff(np.sort(y[:, 0])).all() else np.unique(y, axis=0)  # The same, but sooner.
-    distances = KDTree(y, chart.periods).nearest(sample_of(y, 2000), min(rank + 1, len(y)))[0][:, -1]
+    distances = Neighbours(y, chart.periods).nearest(sample_of(y, 2000), min(rank + 1, len(y)))[0][:, -1]
     return float(np.quantile(distances, quantile)) * (len(probes) / len(points)) ** (1 / chart.dim)
 
 

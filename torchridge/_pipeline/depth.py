@@ -4,8 +4,8 @@ import numpy as np
 
 from torchridge._errors import InputError
 from torchridge._geometry.cosmology import Distances
-from torchridge._geometry.kdtree import KDTree
 from torchridge._geometry.sampling import sample_of, sample_rows
+from torchridge._geometry.search.neighbours import Neighbours
 from torchridge._io.catalog import Catalog
 from torchridge._io.coordinates import directions
 
@@ -51,7 +51,7 @@ def _error_fault(catalog: Catalog, distances: Distances, bandwidth: float) -> st
     blur = float(np.median(catalog.redshift_error[rows] * distances.mpc_per_redshift(redshift)))
     placed = directions(catalog)[rows] * distances.comoving(redshift)[:, None]
     # A ball of one mean separation holds four galaxies, and the bandwidths that suit a sample are half of that.
-    apart = np.median(KDTree(placed).nearest(sample_of(placed, 2000), min(5, len(rows)))[0][:, -1])
+    apart = np.median(Neighbours(placed).nearest(sample_of(placed, 2000), min(5, len(rows)))[0][:, -1])
     limit = max(_VELOCITY_BLUR, 2 * bandwidth, apart * np.cbrt(len(rows) / len(usable)))
     return (
         f"redshift errors of {blur:.3g} Mpc, where {limit:.3g} could be borne, are too large" if blur > limit else None
@@ -61,7 +61,7 @@ def _error_fault(catalog: Catalog, distances: Distances, bandwidth: float) -> st
 def _looks_blurred(sky: np.ndarray, radii: np.ndarray) -> bool:
     """Whether most of the neighbours on the sky that are more than chance lie far apart along the line of sight."""
     probes = sample_rows(len(radii), _PROBES)
-    near = KDTree(sky).nearest(sky[probes], min(1 + _NEIGHBOURS, len(radii)))[1][:, 1:]
+    near = Neighbours(sky).nearest(sky[probes], min(1 + _NEIGHBOURS, len(radii)))[1][:, 1:]
     strangers = np.random.default_rng(0).integers(len(radii), size=near.shape)
     own, chance = (np.abs(radii[others] - radii[probes, None]) for others in (near, strangers))
     limits = np.geomspace(_CLOSE, _WIDE, 5)

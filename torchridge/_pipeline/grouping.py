@@ -11,6 +11,7 @@ from torchridge._geometry.geometries import Sphere
 from torchridge._geometry.rows import norm
 from torchridge._geometry.ruler import Ruler
 from torchridge._io.catalog import weights_of
+from torchridge._options import RecipeOptions
 from torchridge._pipeline.inputs import Inputs, infer_footprint
 from torchridge._web.grouping.cross_validation import Curve, cross_validate
 from torchridge._web.grouping.linking import find_groups
@@ -64,7 +65,9 @@ def link_galaxies(window: Window, points: np.ndarray, weight: np.ndarray, linkin
     return Grouping(groups, window, weight, separation, linking_length, groups)
 
 
-def cross_validated(grouping: Grouping, ruler: Ruler, per_length: float, device: str) -> tuple[Grouping, Curve]:
+def cross_validated(
+    grouping: Grouping, ruler: Ruler, per_length: float, options: RecipeOptions
+) -> tuple[Grouping, Curve]:
     """The grouping with what the curve shows, and the curve in the ruler's units of `per_length` native ones."""
     clumps, separation = grouping.clumps(_HELD_OUT_LINKS), float(np.median(grouping.separation))
     widest = (
@@ -73,10 +76,14 @@ def cross_validated(grouping: Grouping, ruler: Ruler, per_length: float, device:
         else _WIDEST_IN_BOX * min(ruler.periods) or math.inf
     )
     narrowest, widest = (per_length * min(share * separation, widest) for share in (_NARROWEST, _WIDEST))
-    centres, chosen = ruler.native(clumps.centres), resolve_device(device)
+    centres, chosen = ruler.native(clumps.centres), resolve_device(options.device)
     mean = grouping.window.density(clumps.centres) * ruler.volume(centres)
+    # The narrowest trials have no room for a raster.
+    backend = "tensor" if options.backend == "raster" else options.backend or "auto"
     with torch.no_grad(), computing_on(chosen):
-        curve = cross_validate(ruler.geometry, centres, grouping.mean_weight(clumps), mean, (narrowest, widest), chosen)
+        curve = cross_validate(
+            ruler.geometry, centres, grouping.mean_weight(clumps), mean, (narrowest, widest), chosen, backend
+        )
     curve = curve._replace(bandwidth=curve.bandwidth / per_length)
     # If the clumps lie at random, all that groups cluster is within them, and must not pass for a web.
     return grouping if curve.peak() else grouping._replace(scattered=clumps), curve

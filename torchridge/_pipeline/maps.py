@@ -34,7 +34,7 @@ from torchridge._web.map_recipe import run_map_recipe
 _FOR_MAPS = {
     *("table", "frame", "missing", "geometry", "box", "cosmology", "bandwidth", "bandwidth_scale", "mesh_spacing"),
     *("mesh_trim", "dim", "metric", "log_density", "tol", "max_iter", "mask", "nodes", "graph", "min_significance"),
-    *("seed", "device", "dtype"),
+    *("seed", "device", "dtype", "backend"),
 }
 _RULE, _LEAST_RULE = 0.2, 1.5  # The bandwidth in pixels: times the root of the map's side, and at least.
 _THUMBNAIL_BLOCKS = 2**19

@@ -13,6 +13,7 @@ from torchridge._geometry.growth import GrowingRuler, fit_growth
 from torchridge._geometry.rows import norm
 from torchridge._geometry.ruler import Ruler
 from torchridge._io.catalog import weights_of
+from torchridge._options import RecipeOptions
 from torchridge._pipeline.bandwidths import choose_bandwidth, native_bandwidth
 from torchridge._pipeline.depth import check_errors
 from torchridge._pipeline.grouping import bandwidth_from, cross_validated, link_galaxies, make_window, separations
@@ -67,7 +68,7 @@ def prepare(inputs: Inputs, points: np.ndarray, redshift: float | None, remarks:
         placed = ruler.place(points)
         ruler = fit_growth(norm(placed), separations(window, placed), ruler.has_angles)
     if grouping and (not bandwidth or options.cut_on_false_rate):
-        grouping, length = _by_cross_validation(grouping, ruler, median, options.device, None if bandwidth else remarks)
+        grouping, length = _by_cross_validation(grouping, ruler, median, options, None if bandwidth else remarks)
         bandwidth = bandwidth or native_bandwidth(length, coordinates, redshift)
 
     sample = _sample(inputs, points, weight, bandwidth, grouping)
@@ -112,13 +113,13 @@ def _without_fingers(window: Window, points: np.ndarray, remarks: Remarks) -> np
 
 
 def _by_cross_validation(
-    grouping: Grouping, ruler: Ruler, median: float, device: str, remarks: Remarks | None
+    grouping: Grouping, ruler: Ruler, median: float, options: RecipeOptions, remarks: Remarks | None
 ) -> tuple[Grouping, float]:
     """With the bandwidth in the ruler's units, which `remarks` are told of if it is wanted."""
     if ruler.distances:  # On the cone it is one length.
         ruler = GrowingRuler(Euclidean(3))
     per_length = ruler.native_bandwidth(1 / float(ruler.growth(median))) if isinstance(ruler, GrowingRuler) else 1.0
-    grouping, curve = cross_validated(grouping, ruler, per_length, device)
+    grouping, curve = cross_validated(grouping, ruler, per_length, options)
     length = bandwidth_from(curve, grouping, remarks.notes if remarks else [])
     if remarks:
         remarks.facts["bandwidth_curve"] = {name: part.tolist() for name, part in curve._asdict().items()}

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.colors import PowerNorm
 
-from torchridge._geometry.kdtree import KDTree
+from torchridge._geometry.search.neighbours import Neighbours
 from torchridge._plot.layers import Projection
 
 _ACROSS = 1000  # Dots of the picture into which a projected map is drawn.
@@ -44,6 +44,6 @@ def _on_grid(place: np.ndarray, values: np.ndarray, side: list[float]) -> tuple[
 def _projected(place: np.ndarray, values: np.ndarray, side: float, limits: Any) -> tuple[np.ndarray, Any]:
     step = np.ptp(limits, axis=1).max() / _ACROSS
     grid = np.stack(np.meshgrid(*(np.arange(low + step / 2, high, step) for low, high in limits), indexing="ij"), -1)
-    nearest = KDTree(place).nearest(grid.reshape(-1, 2), reach=_REACH * side)[1][:, 0]
+    nearest = Neighbours(place).nearest(grid.reshape(-1, 2), reach=_REACH * side)[1][:, 0]
     ends = np.array(limits)[:, :1] + step * np.array([[0, count] for count in grid.shape[:2]])
     return np.append(values, np.nan)[nearest].reshape(grid.shape[:2]), ends.ravel()

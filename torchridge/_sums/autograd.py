@@ -8,27 +8,25 @@ So cotangents (a, b, G) of those three give each pair the polynomial P = a + b .
 cotangent of its exponent over p. Each galaxy's position also gets p (b + 2 G Z) directly.
 """
 
-from collections.abc import Callable, Iterator
-from functools import cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchridge._compute.device import computing_on
-from torchridge._compute.threads import chunks, each
+from torchridge._compute.device import computing_on, each_on
+from torchridge._compute.threads import chunks
 from torchridge._compute.uncompiled import uncompiled
 from torchridge._geometry.arrays import columns
+from torchridge._sums.fused.derivatives import fused_pull_back, fused_third_cumulant
+from torchridge._sums.fused.sums import FusedSums
 from torchridge._sums.interface import Moments, Points, Request, Sums
-from torchridge._sums.lists.pairs import list_pairs
-from torchridge._sums.lists.sums import ListSums
 from torchridge._sums.monomials import Monomials
-from torchridge._sums.pairs import Pairs, TilePairs
-from torchridge._sums.tiled import TiledSums
+from torchridge._sums.tiles.pairs import Pairs, TilePairs
+from torchridge._sums.tiles.sums import TiledSums
 
 _TASK_POINTS, _MOST_TASKS = 2**13, 8  # Each task has a gradient of its own for every galaxy.
-_Source = Callable[[Points, Tensor], Iterator[Pairs]]  # From points and their log totals.
 
 
 class Galaxies(NamedTuple):
@@ -46,20 +44,24 @@ def differentiable_moments(
     return Moments(*_KernelSums.apply(sums, tiles, points.batch, request, known, points.y, *galaxies))
 
 
-def third_cumulant(sums: Sums, tiles: TiledSums, points: Points, log_total: Tensor, galaxies: Galaxies) -> Tensor:
+def third_cumulant(sums: Sums, tiles: TiledSums, points: Points, known: Moments, galaxies: Galaxies) -> Tensor:
     """The mean of Z Z Z (D, D, D, n), which is the covariance's derivative in the point's position."""
-    cubics, source = Monomials(len(points.y), 3, points.y.device), _source(sums, tiles, Request(2), galaxies)
+    if isinstance(sums, FusedSums):
+        return fused_third_cumulant(sums, points, known)
+    log_total = known.log_total
+    cubics = Monomials(len(points.y), 3, points.y.device)
+    source = TilePairs(tiles, Request(2), *galaxies)
 
     def sum_up(some: slice) -> Tensor:
         totals = points.y.new_zeros(some.stop - some.start, len(cubics))
         for pairs in source(points.part(some), log_total[some]):
-            functions = cubics.of(pairs.local, None if pairs.weight is None else pairs.weight.to(pairs.local.dtype))
+            functions = cubics.of(pairs.local, pairs.weight.to(pairs.local.dtype))
             totals.index_add_(
                 0, pairs.rows, torch.bmm(functions.transpose(0, 1), pairs.kernel).mT.flatten(0, 1).to(totals.dtype)
             )
         return totals.T
 
-    totals = sums.retrying(lambda: torch.cat(each(sum_up, _tasks(len(log_total))), 1))
+    totals = sums.retrying(lambda: torch.cat(each_on(points.y.device, sum_up, _tasks(len(log_total))), 1))
     mean, second, third = (cubics.tensor(totals / totals[0], degree) for degree in (1, 2, 3))
     mixed = mean[:, None, None] * (second - 2 / 3 * mean[:, None] * mean)
     return third - mixed - mixed.transpose(0, 1) - mixed.transpose(0, 2)
@@ -82,27 +84,35 @@ class _KernelSums(torch.autograd.Function):
             return (None,) * 5 + ctx.sums.retrying(partial(_pull_back, ctx, Moments(*cotangents)))
 
 
-def _source(sums: Sums, tiles: TiledSums, request: Request, galaxies: Galaxies) -> _Source:
-    """Lists have no graph, for a second derivative, and leave out galaxies that weigh nothing."""
-    from_tiles = cache(partial(TilePairs, tiles, request, *galaxies))
-    if isinstance(sums, ListSums) and sums.grid.is_indexed and not (torch.is_grad_enabled() or request.light_too):
-        return partial(list_pairs, sums, lambda *where: from_tiles()(*where))
-    return from_tiles()
-
-
 def _tasks(count: int) -> list[slice]:
     return chunks(count, max(_TASK_POINTS, -(-count // _MOST_TASKS)))
 
 
 def _pull_back(ctx: Any, cotangents: Moments) -> tuple[Tensor, ...]:
-    """With the graph kept, as for a second derivative, these operations are themselves recorded."""
     y, data, log_weight, period, *outputs = ctx.saved_tensors
-    width, moments, monomials = len(y), Moments(*outputs), Monomials(len(y), ctx.request.order, y.device)
-    source = _source(ctx.sums, ctx.tiles, ctx.request, Galaxies(data, log_weight, period))
+    points, known = Points(y, ctx.batch), Moments(*outputs)
+    # Compiled loops leave no graph for a second derivative, and their lists lack the galaxies that weigh nothing.
+    if isinstance(ctx.sums, FusedSums) and not (torch.is_grad_enabled() or ctx.request.light_too):
+        to_y, totals, virial = fused_pull_back(ctx.sums, points, known, cotangents, len(_tasks(y.shape[1])))
+    else:
+        galaxies = Galaxies(data, log_weight, period)
+        to_y, totals, virial = _pull_back_tiles(ctx.tiles, ctx.request, galaxies, points, known, cotangents)
+    # The virial has each galaxy's gradient times the position of its copy, which is its own plus some periods.
+    to_period = (virial - (totals[1:] * data).sum(1)) * (period > 0) / torch.where(period > 0, period, 1.0)
+    return to_y, totals[1:], totals[0], to_period
+
+
+def _pull_back_tiles(
+    tiles: TiledSums, request: Request, galaxies: Galaxies, at: Points, moments: Moments, cotangents: Moments
+) -> tuple[Tensor, Tensor, Tensor]:
+    """With the graph kept, as for a second derivative, these operations are themselves recorded."""
+    (_, log_weight, period), y = galaxies, at.y
+    width, monomials = len(y), Monomials(len(y), request.order, y.device)
+    source = TilePairs(tiles, request, *galaxies)
 
     def pull_back(some: slice) -> tuple[Tensor, ...]:
         known, seeds = (Moments(*(part[..., some] for part in parts)) for parts in (moments, cotangents))
-        points, virial = Points(y[:, some], ctx.batch[some]), y.new_zeros(width)
+        points, virial = at.part(some), y.new_zeros(width)
         # One more galaxy takes what is due to padding.
         to_y, to_galaxies = y.new_zeros(len(points.batch), width), y.new_zeros(width + 1, len(log_weight) + 1)
         for pairs in source(points, known.log_total) if len(to_y) else ():
@@ -114,11 +124,9 @@ def _pull_back(ctx: Any, cotangents: Moments) -> tuple[Tensor, ...]:
                 virial = virial + ((other[1:] * pairs.local).sum(2) + other[1:].sum(2) * origin).sum(1)
         return to_y.T, to_galaxies[:, :-1], virial
 
-    to_y, by_task, virials = zip(*each(pull_back, _tasks(y.shape[1])), strict=True)
-    totals, virial = sum(by_task[1:], by_task[0]), sum(virials[1:], virials[0])
-    # The virial has each galaxy's gradient times the position of its copy, which is its own plus some periods.
-    to_period = (virial - (totals[1:] * data).sum(1)) * (period > 0) / torch.where(period > 0, period, 1.0)
-    return torch.cat(to_y, 1) - (cotangents.shift if monomials.degree else 0), totals[1:], totals[0], to_period
+    to_y, by_task, virials = zip(*each_on(y.device, pull_back, _tasks(y.shape[1])), strict=True)
+    to_points = torch.cat(to_y, 1) - (cotangents.shift if monomials.degree else 0)
+    return to_points, sum(by_task[1:], by_task[0]), sum(virials[1:], virials[0])
 
 
 def _polynomial(pairs: Pairs, known: Moments, seeds: Moments, monomials: Monomials) -> tuple[Tensor, Tensor]:
@@ -146,9 +154,7 @@ def _pair_gradients(pairs: Pairs, monomials: Monomials, coefficients: Tensor, y:
         weighted = kernel * coefficients[0, :, None]
     else:
         weighted = kernel * torch.bmm(monomials.of(local).permute(1, 2, 0), coefficients.transpose(0, 1))
-    affine_local = pad(local, (0, 0, 0, 0, 1, 0), value=1.0)
-    if pairs.weight is not None:
-        affine_local = affine_local * pairs.weight.to(kernel.dtype)
+    affine_local = pad(local, (0, 0, 0, 0, 1, 0), value=1.0) * pairs.weight.to(kernel.dtype)
     own = torch.bmm(affine_local.transpose(0, 1), weighted).mT.flatten(0, 1).to(y.dtype)
     other = torch.bmm(weighted, affine.permute(1, 2, 0).contiguous()).permute(2, 0, 1).contiguous()
     to_position = torch.addcmul(other[1:], other[0], local, value=-1)
@@ -156,4 +162,4 @@ def _pair_gradients(pairs: Pairs, monomials: Monomials, coefficients: Tensor, y:
         summed = torch.bmm(kernel, coefficients[1:].permute(1, 2, 0).contiguous()).permute(2, 0, 1).contiguous()
         to_position = to_position + monomials.gradient(summed, local)
     other = torch.cat([other[:1], to_position])
-    return own[:, 1:] - own[:, :1] * y.T, other if pairs.weight is None else other * pairs.weight
+    return own[:, 1:] - own[:, :1] * y.T, other * pairs.weight

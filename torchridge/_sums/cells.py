@@ -1,6 +1,5 @@
 """Sets of Cartesian cells, each named by one integer, for every catalogue of a batch."""
 
-import itertools
 import math
 
 import torch
@@ -30,26 +29,17 @@ class Cells:
             name = name + (index % size if period else index.clamp_(0, size - 1)).long() * self._strides[axis + 1]
         return name
 
-    def places(self, names: Tensor, shares: list[float]) -> Points:
-        """In each cell, the grid of points at these shares of its side along every axis."""
+    def places(self, names: Tensor) -> Points:
+        """The centre of each cell."""
         pairs = zip(self._strides[1:], self.sizes, strict=True)
         index = torch.stack([names // stride % size for stride, size in pairs]).to(self._side.dtype)
-        offsets = self._side.new_tensor(list(itertools.product(shares, repeat=len(index)))).T
-        y = (index[:, :, None] + offsets[:, None]).flatten(1) * self._side + self._origin
-        return Points(y, (names // self._strides[0])[:, None].expand(-1, offsets.shape[1]).reshape(-1))
+        return Points((index + 0.5) * self._side + self._origin, names // self._strides[0])
 
     def spread(self, names: Tensor, steps: range) -> Tensor:
         """All cells that are some of these steps away along each axis, in ascending order."""
         for axis in range(len(self.sizes)):
             names = self._moved(names, axis, steps).unique()
         return names
-
-    def corners(self, names: Tensor) -> Tensor:
-        """For each cell, the (2^D) cells whose lowest corners are its own corners."""
-        corners = names
-        for axis in range(len(self.sizes)):
-            corners = self._moved(corners, axis, range(2))
-        return corners.view(len(names), -1)
 
     def _moved(self, names: Tensor, axis: int, steps: range) -> Tensor:
         size, stride = self.sizes[axis], self._strides[axis + 1]

@@ -11,13 +11,12 @@ from torchridge._geometry.arrays import sort_keys, upload
 from torchridge._geometry.sampling import sample_rows
 from torchridge._geometry.space import Space
 from torchridge._sums.cells import Cells
-from torchridge._sums.gridded import FINE, NODES, GridSettings, cells_near
 from torchridge._sums.interface import Points
 
 _SAMPLE = 2**18  # For each catalogue.
 _LIST_SIDE = 12.0  # A cube of this side holds about as much as a kernel's list.
 _CLUMP_COUNT, _CLUMP_CONTRAST = 500, 100  # In one cell, and against the median cell.
-_CLUMP_REACH = 3  # Cells.
+_CLUMP_SIDE, _CLUMP_REACH = 1.92, 3  # Of a cell, in bandwidths; and the cells about a clump that need float64.
 
 
 class Counts(NamedTuple):
@@ -30,7 +29,6 @@ class Clumps(NamedTuple):
     """Around a compact clump the Hessian is so nearly isotropic that float32's rounding turns its eigenvectors."""
 
     cells: Cells
-    cores: Tensor
     zone: Tensor  # The cells that need float64.
 
 
@@ -45,11 +43,8 @@ class CountsInCells:
             return self._data
         return self._data.take(upload(sample_rows(total, wanted), self._space.device))
 
-    def counts(self, settings: GridSettings) -> Counts | None:
-        """In the cells of such a grid, unless there are too many to name."""
-        return self._counts(NODES * settings.spacing, settings.reach + 3)
-
     def _counts(self, side: float, spare_cells: int) -> Counts | None:
+        """Unless there are too many cells to name."""
         sample = self.sample(_SAMPLE * self._batch_size)
         # Clipping far outliers keeps the cells' names within 64 bits.
         limit, room = side * (2**60 / self._batch_size) ** (1 / self._space.ambient_dim) / 2, spare_cells * side
@@ -61,10 +56,6 @@ class CountsInCells:
             return_counts=True
         )
         return Counts(cells, names, counts * self._stride)
-
-    @lazy
-    def _fine(self) -> Counts | None:
-        return self.counts(FINE)
 
     @lazy
     def neighbours(self) -> float:
@@ -79,11 +70,12 @@ class CountsInCells:
     def clumps(self) -> Clumps | None:
         if self.neighbours * len(self._data.batch) < _CLUMP_COUNT**2 / 2**self._space.ambient_dim:
             return None
-        if self._fine is None or int(self._fine.counts.max()) < _CLUMP_COUNT:
+        found = self._counts(_CLUMP_SIDE, 2 * _CLUMP_REACH + 1)
+        if found is None or int(found.counts.max()) < _CLUMP_COUNT:
             return None
-        cells, names, counts = self._fine
+        cells, names, counts = found
         cores = names[(counts >= _CLUMP_COUNT) & (counts > _CLUMP_CONTRAST * counts.median())]
         if len(cores) == 0:
             return None
         around = cells.spread(cores, range(-_CLUMP_REACH, _CLUMP_REACH + 1))
-        return Clumps(cells, cores, cells_near(self._space, cells, around, 0.0))
+        return Clumps(cells, around[self._space.is_near(cells.places(around).y, math.hypot(*cells.sides) / 2)])

@@ -11,8 +11,8 @@ from typing import NamedTuple, Protocol, TypeVar
 import torch
 from torch import Tensor
 
-from torchridge._compute.device import memory_budget
-from torchridge._compute.threads import chunks, each
+from torchridge._compute.device import each_on, memory_budget
+from torchridge._compute.threads import chunks
 from torchridge._geometry.arrays import columns, put_columns
 from torchridge._geometry.space import Space
 
@@ -68,7 +68,6 @@ class Request:
     order: int  # 0 for the total, 1 with the mean, 2 with the covariance
     margin: float = 0.0  # how far points may move before their block is out of date
     steps: int = 1  # how many evaluations a block is expected to serve
-    inverse_variance: float = 1.0  # the kernel is exp(-inverse_variance x distance^2 / 2)
     light_too: bool = False  # list galaxies whatever their weight, as its own gradient needs
     log_floor: float = -math.inf  # a total below this may have as large an error as one at it
     fallback: int = Fallback.NONE
@@ -94,10 +93,6 @@ class Sums(ABC):
     @abstractmethod
     def blocks(self, points: Points, request: Request) -> Iterator[Block]:
         """Blocks whose rows part the points. Each fits the budget, so a thread drops one before taking the next."""
-
-    def sweeps(self, points: Points) -> list[Tensor]:
-        """The rows in parts that are each best taken to the end of a long iteration before the next is begun."""
-        return [torch.arange(len(points.batch), device=points.y.device)]
 
     def moments(self, points: Points, request: Request) -> Moments:
         return self.retrying(lambda: self._moments(points, request))
@@ -134,7 +129,7 @@ class Sums(ABC):
             rows
             for some in chunks(len(points.batch), _MOST_POINTS)
             if some.stop
-            for rows in each(partial(evaluate, some), self.blocks(points.part(some), request))
+            for rows in each_on(self.space.device, partial(evaluate, some), self.blocks(points.part(some), request))
             if rows is not None and len(rows)
         ]
         if doubtful:

@@ -51,9 +51,6 @@ class TransformedSums(Sums):
         for block in self._inner.blocks(points, request):
             yield _TransformedBlock(block, self._transform(points.batch.index_select(0, block.rows)))
 
-    def sweeps(self, points: Points) -> list[Tensor]:
-        return self._inner.sweeps(points)
-
     def shrink(self) -> None:
         super().shrink()
         self._inner.shrink()

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchridge._sums.interface import Block, Evaluation, Moments, Points, Request, Sums, both, empty_moments, store
 
 # The randoms' mean lies 0.8 bandwidths inside a straight edge. Past this, a point has left the survey.
-_OUTSIDE_SHIFT = 1.6
+OUTSIDE_SHIFT = 1.6
 
 
 def ratio(above: Moments, below: Moments) -> Moments:
@@ -35,9 +35,6 @@ class RatioSums(Sums):
             rows, order = below.rows.sort()
             above = [(order[block.rows], block) for block in self.data.blocks(points.take(rows), request)]
             yield _RatioBlock(above, below, request.order)
-
-    def sweeps(self, points: Points) -> list[Tensor]:
-        return self.randoms.sweeps(points.as_one())
 
     def shrink(self) -> None:
         super().shrink()
@@ -69,7 +66,7 @@ class _RatioBlock:
         below, trusted = self._below.evaluate(y)
         log_ratio, shift, covariance = ratio(above, below)
         if self._order:  # Points outside stop, and fail the ridge test.
-            inside = below.shift.square().sum(0) < _OUTSIDE_SHIFT**2
+            inside = below.shift.square().sum(0) < OUTSIDE_SHIFT**2
             identity = torch.eye(len(covariance), dtype=y.dtype, device=y.device)[:, :, None]
             shift, covariance = shift * inside, torch.where(inside, covariance, 2 * identity)
         return Evaluation(Moments(log_ratio, shift, covariance), both(trusted, self._joined(masks)))

@@ -24,9 +24,6 @@ class ZonedSums(Sums):
                 for block in sums.blocks(points.take(rows), request):
                     yield _Part(block, rows[block.rows], points.batch, self if sums is self.inside else None)
 
-    def sweeps(self, points: Points) -> list[Tensor]:
-        return self.elsewhere.sweeps(points)
-
     def shrink(self) -> None:
         super().shrink()
         self.inside.shrink()

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from torchridge._compute.device import memory_budget
-from torchridge._compute.threads import chunks, each
+from torchridge._compute.device import each_on, memory_budget
+from torchridge._compute.threads import chunks
 from torchridge._errors import InputError
 from torchridge._estimation.acceleration import LOOSE
 from torchridge._estimation.density import Density
@@ -132,7 +132,7 @@ def _uncertainty(
             np.zeros(len(points)),
         )
         for ridge in found:
-            total += closest(replicates.sample.ruler, chart.native(ridge), points, chart.device)[0] ** 2
+            total += closest(replicates.sample.ruler, chart.native(ridge), points)[0] ** 2
         done.append(len(numbers))
         if progress:
             progress(sum(done), batches[-1].stop)
@@ -140,7 +140,7 @@ def _uncertainty(
 
     total, counted = np.zeros(len(points)), 0
     for some in chunks(len(batches), 64):  # So that no more than these wait to be added, in their fixed order.
-        for part, count in each(squares, batches[some]):
+        for part, count in each_on(chart.device, squares, batches[some]):
             total, counted = total + part, counted + count
     if not counted:
         raise InputError("no bootstrap replicate has a ridge; raise --max-iter or the bandwidth")

@@ -94,7 +94,7 @@ def run_map_recipe(image: Map, bandwidth: float, options: RecipeOptions, progres
         spacing = bandwidth * (options.mesh_spacing or usual_spacing(dim))
         check_mesh_count(np.prod(pixels.shape, dtype=float) * pixels.volume / spacing**dim)
     with charted(image.geometry, (bandwidth,), map_corners(image), options) as (chart, climb):
-        field = map_field(image, chart.space, getattr(torch, options.dtype))
+        field = map_field(image, chart.space, getattr(torch, options.dtype), chart.backend)
         if not float(field.totals.lowest[0]) < float(field.totals.highest[0]):
             raise InputError("all of the map's pixels have one value, so it has no ridge; check that it is the map")
         places, count, heights = field.places(), int(field.totals.count[0]), _Heights(field)

@@ -5,7 +5,6 @@ from functools import cache
 import numpy as np
 import torch
 
-from torchridge._compute.threads import Beside
 from torchridge._display import progress_bar
 from torchridge._geometry.chart import Chart
 from torchridge._geometry.rows import norm
@@ -14,17 +13,15 @@ from torchridge._web.bootstrap import Replicates, add_uncertainty
 from torchridge._web.field.climbing import Climb
 from torchridge._web.field.contrast import Contrast
 from torchridge._web.field.denoising import Denoising, Trim, trim_mesh
-from torchridge._web.field.draws import Draw, density_of, scaled_sample
+from torchridge._web.field.draws import density_of, scaled_sample
 from torchridge._web.field.mesh import fill_region, lay_mesh
 from torchridge._web.field.noise import ShotNoise
 from torchridge._web.field.places import Describer
 from torchridge._web.findings import Findings, RidgePlaces, RidgePoints
 from torchridge._web.grouping.crowding import is_grouped
 from torchridge._web.grouping.linking import describe_groups
-from torchridge._web.network.filaments import Skeleton, Verdict
 from torchridge._web.rates.calibration import Calibration
 from torchridge._web.sample import Sample
-from torchridge._web.sampling.region import Region
 from torchridge._web.tracing import MESH_TRIM, Ground, charted, significance_cut, trace_web
 
 _MOST_TRIMMED = 2.0  # Times the mean density.
@@ -36,21 +33,25 @@ def run_recipe(sample: Sample, options: RecipeOptions, progress: bool) -> Findin
 
 
 def _stages(chart: Chart, climb: Climb, sample: Sample, options: RecipeOptions, progress: bool) -> Findings:
-    count, dtype, rate, scatterings = len(sample.points), getattr(torch, options.dtype), options.cut_on_false_rate, 0
+    count = len(sample.points)
+    dtype = getattr(torch, options.dtype)
     galaxies = scaled_sample(chart, sample.points, sample.weight, count)
     randoms = sample.randoms and scaled_sample(chart, *sample.randoms, count)
 
     def distance(y: np.ndarray) -> np.ndarray:
         return norm(sample.ruler.place(chart.native(y)))
 
-    # 1. The density, denoised; the region; and the mesh, trimmed.
-    laying = Beside(lambda: _region_and_mesh(chart, sample, galaxies, options.mesh_spacing))
-    cells = cache(lambda: fill_region(chart, laying.result()[0], galaxies.y))
+    # 1. The region; the density, denoised; and the mesh, trimmed.
+    region = sample.region()
+    cells = cache(lambda: fill_region(chart, region, galaxies.y))
     density = density_of(chart, [galaxies], dtype).over(randoms and density_of(chart, [randoms], dtype))
     denoise = Denoising(options.denoise, options.denoise_fraction, cells, distance if sample.is_levelled else None)
     (kept,), denoised = denoise(chart, [galaxies], density)
-    denoised.sums()  # They can be made while the mesh is still being laid.
-    region, mesh = laying.result()
+    mesh = (
+        lay_mesh(chart, region, galaxies.y, options.mesh_spacing)
+        if sample.start is None
+        else chart.scaled(sample.start)
+    )
     contrast = Contrast(chart, region, density.over(None), count, density.randoms, cells)
     trim = Trim(MESH_TRIM * (sample.start is None) if options.mesh_trim is None else options.mesh_trim)
     if sample.is_levelled:  # One far galaxy may weigh more than a near filament, which must keep its starts.
@@ -62,15 +63,11 @@ def _stages(chart: Chart, climb: Climb, sample: Sample, options: RecipeOptions, 
     # 2. How places and filaments are judged, and their uncertainties.
     noise = ShotNoise(chart, density, galaxies, randoms)
     describe = Describer(chart, sample.ruler, region, contrast, noise, significance_cut(chart, options))
-    crowding = Beside(lambda: not rate and is_grouped(chart, galaxies.y, contrast))
-
-    def judge(skeleton: Skeleton) -> Verdict:
-        nonlocal scatterings
-        assert rate and sample.grouping
-        calibration = Calibration(sample, sample.grouping, options, density, denoise, trim, climb, describe, contrast)
-        with progress_bar(progress, "false rates", "scattering") as update:
-            verdict, scatterings = calibration.judge(skeleton, rate, update), calibration.count(skeleton)
-        return verdict
+    calibration = None
+    if options.cut_on_false_rate and sample.grouping:
+        calibration = Calibration(
+            sample, sample.grouping, options, density, denoise, trim, climb, describe, contrast, progress
+        )
 
     def resample(ridge: RidgePoints, samples: RidgePlaces | None) -> None:
         replicates = Replicates(chart, sample, galaxies, density, denoise, options)
@@ -80,17 +77,12 @@ def _stages(chart: Chart, climb: Climb, sample: Sample, options: RecipeOptions, 
     # 3. The web. A footprint that was only inferred flags the ridge points of given starts, but drops none.
     ground = Ground(describe, density, denoised, mesh, starts, cells, sample.points, kept)._replace(
         keeps_outside=sample.start is not None and options.mask is None and randoms is None,
-        judge=judge if rate else None,
+        judge=calibration.judge if calibration else None,
         add_uncertainty=resample if options.bootstrap else None,
     )
     found = trace_web(ground, climb, options, progress)
-    found.scatterings, found.is_grouped = scatterings, crowding.result()
+    found.is_grouped = not calibration and is_grouped(chart, galaxies.y, contrast)
     if options.groups and sample.grouping:
         found.groups = describe_groups(sample.ruler, sample.grouping.groups, sample.points)
         found.galaxies.group = sample.grouping.groups.label
     return found
-
-
-def _region_and_mesh(chart: Chart, sample: Sample, galaxies: Draw, spacing: float | None) -> tuple[Region, np.ndarray]:
-    region = sample.region()
-    return region, lay_mesh(chart, region, galaxies.y, spacing) if sample.start is None else chart.scaled(sample.start)

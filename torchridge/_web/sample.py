@@ -38,7 +38,7 @@ class Sample:
     weight: np.ndarray
     bandwidth: tuple[float, ...]
     ruler: Ruler
-    region: Callable[[], Region]  # Inferring it takes a while, during which other work can go on.
+    region: Callable[[], Region]
     start: np.ndarray | None = None
     randoms: tuple[np.ndarray, np.ndarray] | None = None
     grouping: Grouping | None = None

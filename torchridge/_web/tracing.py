@@ -1,8 +1,4 @@
-"""The stages that galaxies and maps share: from a density and its starts to the whole web.
-
-What is started `Beside` the main line does not depend on the stages that follow it, so a free thread may do it while
-those are held up by their slowest points.
-"""
+"""The stages that galaxies and maps share: from a density and its starts to the whole web."""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -12,7 +8,6 @@ import numpy as np
 import torch
 
 from torchridge._compute.device import check_dtype, computing_on, resolve_device
-from torchridge._compute.threads import Beside
 from torchridge._display import progress_bar
 from torchridge._estimation.finding import checked_stopping
 from torchridge._estimation.ridges import check_ridge_dim
@@ -30,9 +25,9 @@ from torchridge._web.findings import CurveSamples, Findings, NodePlaces, RidgePl
 from torchridge._web.network.filaments import Skeleton, Verdict, judge_by_noise, make_network, measure, trace_skeleton
 from torchridge._web.network.nodes import Nodes, connect, find_basins, find_modes, find_nodes, node_at, to_modes
 from torchridge._web.properties.proximity import Samples, closest, counted, surroundings
-from torchridge._web.properties.voids import find_voids, survey_terrain
+from torchridge._web.properties.voids import find_voids
 from torchridge._web.properties.widths import widths
-from torchridge._web.ridge import WholeRidge, find_ridge
+from torchridge._web.ridge import Ridge, find_ridge
 
 MESH_TRIM = 0.15  # As in the papers.
 _ON_FILAMENT = 0.3  # Bandwidths from a curve's sample within which a ridge point belongs to it: over a step.
@@ -64,8 +59,10 @@ def charted(
     check_dtype(device, dtype)
     # Inference mode trims the cost of each call, but not every device has it.
     with torch.inference_mode() if device.type in ("cpu", "cuda") else torch.no_grad(), computing_on(device):
-        chart, is_native = Chart(geometry, bandwidth, points, device), options.metric == "native"
-        rule = StepRule(chart.space, options.dim, dtype == torch.float32, options.log_density, is_native)
+        chart = Chart(geometry, bandwidth, points, device, options.backend or "auto")
+        rule = StepRule(
+            chart.space, options.dim, dtype == torch.float32, options.log_density, options.metric == "native"
+        )
         yield chart, Climb(rule, checked_stopping(options.tol, options.max_iter, dtype))
 
 
@@ -76,57 +73,57 @@ def significance_cut(chart: Chart, options: RecipeOptions) -> float:
 def trace_web(ground: Ground, climb: Climb, options: RecipeOptions, progress: bool) -> Findings:
     describe, density, denoised, mesh, starts = ground[:5]
     chart, ruler, region, cut = describe.chart, describe.ruler, describe.region, describe.cut
-    has_curves, rate = options.graph and options.dim == 1, options.cut_on_false_rate
+    rate = options.cut_on_false_rate
 
-    # 1. All that voids need to know before there are filaments.
-    has_voids = has_curves and (len(chart.bandwidth) == 1 or ruler.has_angles) and chart.dim <= 3
-    terrain = (
-        Beside(lambda: survey_terrain(region, ground.cells(), describe.contrast, describe.noise)) if has_voids else None
-    )
-
-    # 2. The ridge.
+    # 1. The ridge.
     with progress_bar(progress, "ridges") as update:
-        seeds, inside, tracing = find_ridge(denoised, mesh, starts.rows, climb, describe, ground.keeps_outside, update)
+        ridge = find_ridge(denoised, mesh, starts.rows, climb, describe, ground.keeps_outside, update)
 
-    # 3. Modes and their basins, the graph, and nodes.
+    # 2. Modes and their basins.
     upward = to_modes(climb, options.componentwise)
-    modes = find_modes(chart, region, denoised, upward, seeds if options.nodes else seeds[:0])
-    basins = Beside(lambda: find_basins(chart, denoised, upward, modes, tracing.result().y) if options.nodes else None)
-    network = None
-    if has_curves:
-        skeleton = trace_skeleton(chart, region, denoised, climb, inside, modes.y, starts.floor)
+    modes = find_modes(chart, region, denoised, upward, ridge.y if options.nodes else ridge.y[:0])
+    if options.nodes:
+        ridge.points.basin = find_basins(chart, denoised, upward, modes, ridge.y)
+
+    # 3. The graph, and the verdict on each of its paths.
+    network = samples = verdict = None
+    if options.graph and options.dim == 1:
+        skeleton = trace_skeleton(chart, region, denoised, climb, ridge.inside, modes.y, starts.floor)
         verdict = ground.judge(skeleton) if ground.judge else judge_by_noise(chart, skeleton, describe.noise, cut)
         network = make_network(chart, denoised, climb, skeleton.points.y, verdict)
-        del skeleton
-    del inside
-    sizing = network and Beside(lambda: widths(chart, ruler, density, network.curves, network.tangents))
-    merging = Beside(lambda: find_nodes(chart, modes.y, seeds, network, options.nodes and options.dim == 1))
-    samples = network and describe.ridge_places(network.curves.y, network.tangents[:, None])
-    ridge = tracing.result()
+        samples = describe.ridge_places(network.curves.y, network.tangents[:, None])
+
+    # 4. Nodes, and uncertainties.
+    nodes = find_nodes(chart, modes.y, ridge.y, network, options.nodes and options.dim == 1)
+    node_places = _node_places(describe, nodes)
     if ground.add_uncertainty:
         ground.add_uncertainty(ridge.points, samples)
 
-    # 4. What is measured of filaments, and how all else lies to them.
-    filaments, curves = measure(ruler, network, samples, rate or cut) if network and samples else (None, None)
-    placing = Beside(lambda: _node_places(describe, merging.result()))
-    relating = Beside(lambda: _surroundings(describe, ground.galaxies, options, ridge.points, curves, placing.result()))
-    voids = (
-        find_voids(terrain.result, ruler, network.curves.y[curves.significant])
-        if network and curves and terrain
-        else None
-    )
-    if network and filaments and sizing:
-        connect(chart, network, merging.result(), filaments, placing.result())
-        ridge.points.filament = np.append(network.curves.owner, -1)[
-            node_at(chart, network.curves.y, ridge.y, _ON_FILAMENT)
-        ]
-        filaments.width = sizing.result()
+    # 5. What is measured of filaments, and how all else lies to them.
+    filaments = curves = voids = None
+    if network and samples:
+        filaments, curves = measure(ruler, network, samples, rate or cut)
+        filaments.width = widths(chart, ruler, density, network.curves, network.tangents)
+        connect(chart, network, nodes, filaments, node_places)
+        nearest_sample = node_at(chart, network.curves.y, ridge.y, _ON_FILAMENT)
+        ridge.points.filament = np.append(network.curves.owner, -1)[nearest_sample]
         if rate:  # No point has a false-discovery rate of its own.
             ridge.points.significant = np.append(filaments.significant, False)[ridge.points.filament]
-    ridge.points.basin, tally = basins.result(), _tally(ground.kept, len(mesh), len(starts.rows), ridge, cut, climb)
-    found = Findings(tally, ridge.points, placing.result(), relating.result(), filaments, curves, voids)
-    found.galaxies.kept = ground.kept
-    return found
+        if chart.dim <= 3 and (len(chart.bandwidth) == 1 or ruler.has_angles):
+            voids = find_voids(describe, ground.cells, network.curves.y[curves.significant])
+    galaxies = _surroundings(describe, ground.galaxies, options, ridge.points, curves, node_places)
+    galaxies.kept = ground.kept
+    tally = _tally(ground.kept, len(mesh), len(starts.rows), ridge, cut, climb)
+    return Findings(
+        tally,
+        ridge.points,
+        node_places,
+        galaxies,
+        filaments,
+        curves,
+        voids,
+        scatterings=verdict.scatterings if verdict else 0,
+    )
 
 
 def _node_places(describe: Describer, nodes: Nodes) -> NodePlaces:
@@ -141,20 +138,18 @@ def _surroundings(
     curves: CurveSamples | None,
     nodes: NodePlaces,
 ) -> Surroundings:
-    ruler, device = describe.ruler, describe.chart.device
+    ruler = describe.ruler
     if not (len(points) and (curves or (options.graph and len(ridge.points)))):
         return Surroundings(points)
     if curves:
         chosen = counted(curves.significant, bool(options.cut_on_false_rate))
-        return surroundings(
-            ruler, Samples(curves.points, curves.filament, curves.arc, chosen), nodes.points, points, device
-        )
+        return surroundings(ruler, Samples(curves.points, curves.filament, curves.arc, chosen), nodes.points, points)
     # Walls have no curves, so their points stand in.
-    node_distance, node = closest(ruler, nodes.points, points, device)
-    return Surroundings(points, closest(ruler, ridge.points, points, device)[0], node.astype(np.int32), node_distance)
+    node_distance, node = closest(ruler, nodes.points, points)
+    return Surroundings(points, closest(ruler, ridge.points, points)[0], node.astype(np.int32), node_distance)
 
 
-def _tally(kept: np.ndarray, mesh: int, starts: int, ridge: WholeRidge, cut: float, climb: Climb) -> Tally:
+def _tally(kept: np.ndarray, mesh: int, starts: int, ridge: Ridge, cut: float, climb: Climb) -> Tally:
     return Tally(
         galaxies=len(kept),
         kept=int(kept.sum()),

@@ -6,7 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchridge._compute.threads import chunks, each
+from torchridge._compute.device import each_on
+from torchridge._compute.threads import chunks
 from torchridge._geometry.arrays import upload
 from torchridge._sums.raster.grid import BLUR, NARROW, Axis, RasterGrid
 
@@ -64,7 +65,7 @@ def _on_band(grid: RasterGrid, nodes: Tensor) -> Tensor:
     def blurred(some: slice) -> Tensor:
         return torch.bmm(kernel[some], lines[some]).flatten(1).unfold(1, length - width + 1, length + 1).sum(1)
 
-    parts = each(blurred, chunks(rows.nodes, min(step, -(-rows.nodes // 4))))
+    parts = each_on(nodes.device, blurred, chunks(rows.nodes, min(step, -(-rows.nodes // 4))))
     return torch.cat(parts).view(rows.nodes, *planes, -1)[..., : columns.nodes].movedim(0, 2).contiguous()
 
 

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchridge._compute.scripted import scripted
-from torchridge._compute.threads import chunks, each
+from torchridge._compute.device import each_on
+from torchridge._compute.threads import chunks
 from torchridge._geometry.arrays import matrix_product, upload
 from torchridge._sums.interface import Evaluation, Moments
 from torchridge._sums.raster.grid import NARROW, RasterGrid
@@ -69,7 +69,8 @@ class Patches:
         start, local, terms = _about_anchors(y, cell, self._strides, owners.start, centre, offset, square)
         count, step = y.shape[1], max(1, most_nodes // self.size)
         tables = (self._strips, self._lines, self._basis, self._features, self._picks, self._depths, self._powers)
-        parts = each(
+        parts = each_on(
+            y.device,
             lambda some: _sums(start, terms, some.start, some.stop, step, *tables, NARROW),
             chunks(count, _TASK_STEPS * step),
         )
@@ -81,7 +82,6 @@ class Patches:
         return Evaluation(Moments(*moments), trusted)
 
 
-@scripted
 def _about_anchors(
     y: Tensor, cell: Tensor, strides: Tensor, first_node: Tensor, centre: Tensor, offset: Tensor, square: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
@@ -90,7 +90,6 @@ def _about_anchors(
     return (cell.long() * strides).sum(0).add_(first_node), local, (offset * local[:, None]).sum(0).sub_(square)
 
 
-@scripted
 def _sums(
     start: Tensor,
     terms: Tensor,
@@ -123,7 +122,6 @@ def _sums(
     return torch.cat(parts, 1) if len(parts) > 1 else parts[0]
 
 
-@scripted
 def _moments(
     sums: Tensor,
     y: Tensor,

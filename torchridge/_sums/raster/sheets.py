@@ -11,7 +11,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchridge._compute.scripted import scripted
 from torchridge._geometry.arrays import unstack, upload
 from torchridge._geometry.space import Space
 
@@ -87,14 +86,12 @@ class Band:
         return Anchors(*_anchors(place, self._phases, self._waves, self._centre, self._linear))
 
 
-@scripted
 def _angles(y: Tensor, turn: Tensor, curvature: float) -> Tensor:
     pole, zero, ninety = unstack((turn @ y[:3]).float().clamp_(-1, 1))
     angles = torch.stack([pole.asin(), torch.atan2(ninety, zero)]).div_(curvature).to(y.dtype)
     return torch.cat([angles, y[3:]]) if y.size(0) > 3 else angles
 
 
-@scripted
 def _anchors(
     place: Tensor, phases: Tensor, frequencies: Tensor, to_centre: Tensor, to_linear: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:

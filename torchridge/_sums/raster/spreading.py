@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchridge._compute.device import is_host
-from torchridge._compute.threads import chunks, each
+from torchridge._compute.device import each_on, is_host
+from torchridge._compute.threads import chunks
 from torchridge._geometry.arrays import sort_keys, to_numpy, upload
 from torchridge._sums.interface import ABSENT, Points
 from torchridge._sums.raster.grid import NARROW, Axis, RasterGrid
@@ -93,7 +93,7 @@ class _Canvas:
         # Threads sum the runs, and these are then added in a fixed order, in the deterministic way on each device.
         batches = list(_batches(corners, counts, self._basis.shape[1], len(self._patch), most_pairs))
         for some in chunks(len(batches), _WAITING_BATCHES if is_host(device) else 1):
-            for index, values in each(sum_up, batches[some]):
+            for index, values in each_on(device, sum_up, batches[some]):
                 if is_host(device):
                     self._sums.scatter_add_(0, index, values)
                 else:

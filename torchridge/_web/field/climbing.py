@@ -7,9 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchridge._compute.threads import chunks, each
+from torchridge._compute.device import each_on
+from torchridge._compute.threads import chunks
 from torchridge._estimation.acceleration import PathTolerance
 from torchridge._estimation.finding import settle
+from torchridge._estimation.fused.climb import climb_fused
 from torchridge._estimation.iterate import Progress, Stopping
 from torchridge._estimation.smooth_field import SmoothField
 from torchridge._estimation.steps import StepRule
@@ -30,8 +32,10 @@ class Ends(NamedTuple):
     log_value: np.ndarray
     slope: np.ndarray  # (n, D): the gradient of the log density
 
-    def take(self, rows: np.ndarray | slice) -> "Ends":
-        return Ends(*(field[rows] for field in self))
+    def take(self, rows: np.ndarray) -> "Ends":
+        """These rows, or those of a mask."""
+        numbers = np.flatnonzero(rows) if rows.dtype == bool else rows
+        return Ends(*(field.take(numbers, 0) for field in self))
 
     def replaced(self, rows: np.ndarray, others: "Ends") -> "Ends":
         whole = Ends(*map(np.copy, self))
@@ -60,6 +64,24 @@ class Climb:
     def __call__(
         self, density: SmoothField, y: np.ndarray, batch: np.ndarray | None = None, progress: Progress | None = None
     ) -> Ends:
+        """From rows (n, D). They are all of one catalogue, unless `batch` says whose."""
+        batch = np.zeros(len(y), dtype=np.int64) if batch is None else batch
+        found = climb_fused(density.sums(), y, batch, self.rule, self.stopping.tol, self.stopping.max_iter, 0, progress)
+        if found is None:
+            return self._on_tensors(density, y, batch, progress)
+        width = y.shape[1]
+        return Ends(
+            y=found.y[:, :width],
+            converged=found.converged,
+            on_ridge=found.converged & (found.eigenvalues[:, self.rule.dim] < 0),
+            iterations=found.iterations,
+            tangents=found.tangents[:, :, :width],
+            eigenvalues=found.eigenvalues[:, : density.space.dim],
+            log_value=found.moments[:, 0] + to_numpy(density.log_unit(torch.from_numpy(batch))),
+            slope=found.slope[:, :width],
+        )
+
+    def _on_tensors(self, density: SmoothField, y: np.ndarray, batch: np.ndarray, progress: Progress | None) -> Ends:
         space, rule, start = density.space, self.rule, points_at(density.space, y, batch)
         outcome, count, width = settle(density.sums(), start, rule, self.stopping, progress), len(y), space.ambient_dim
         converged, log_value = (
@@ -89,7 +111,7 @@ class Climb:
             )
             ends.slope[some] = to_numpy(space.embed(shape.frame, shape.gradient)).T
 
-        each(describe, chunks(count, density.sums().block_points))
+        each_on(space.device, describe, chunks(count, density.sums().block_points))
         return ends
 
 

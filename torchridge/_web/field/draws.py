@@ -31,7 +31,9 @@ def density_of(chart: Chart, draws: list[Draw], dtype: torch.dtype, rough: bool 
     """The weighted count of galaxies, with each draw as one catalogue of a batch."""
     y, batch = as_batch([draw.y for draw in draws])
     weight = chart.tensor(np.concatenate([draw.weight * draw.copies for draw in draws]))
-    return Density(chart.space, points_at(chart.space, y, batch), weight, dtype, len(draws), Needs(rough=rough))
+    return Density(
+        chart.space, points_at(chart.space, y, batch), weight, dtype, len(draws), Needs(chart.backend, rough)
+    )
 
 
 def as_batch(parts: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray | None]:

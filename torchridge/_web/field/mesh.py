@@ -48,8 +48,5 @@ def fill_region(chart: Chart, region: Region, y: np.ndarray) -> Cells:
         return Cells(lattice, lattice.flood(anchors, lambda cells: region.contains(chart.native(cells))))
     around = chart.neighbours(anchors)
     return Cells(
-        lattice,
-        lattice.flood(
-            anchors, lambda cells: around.nearest(cells, reach=_OPEN_REACH, usual=spacing)[0][:, 0] < _OPEN_REACH
-        ),
+        lattice, lattice.flood(anchors, lambda cells: around.nearest(cells, reach=_OPEN_REACH)[0][:, 0] < _OPEN_REACH)
     )

@@ -49,12 +49,13 @@ def cross_validate(
     mean_density: np.ndarray,
     limits: tuple[float, float],
     device: torch.device,
+    backend: str = "auto",
 ) -> Curve:
     """Of weighted native centres, at each of which unclustered ones would have the probability density given."""
     rows, trials = sample_rows(len(centres), _HELD_OUT), list[tuple[float, float, float]]()
     share = weight[rows] / weight[rows].sum()
     for bandwidth in limits[0] * _STEP ** np.arange(1 + int(np.log(limits[1] / limits[0]) / np.log(_STEP) + 1e-6)):
-        chart = Chart(geometry, (bandwidth,), centres, device)
+        chart = Chart(geometry, (bandwidth,), centres, device, backend)
         groups = scaled_sample(chart, centres, weight, 1)
         total = density_of(chart, [groups], torch.float32).moments(points_at(chart.space, groups.y[rows]), 0, len(rows))
         others = np.maximum(np.exp(to_rows(total.log_total)) - groups.weight[rows], 0)

@@ -3,9 +3,9 @@
 import numpy as np
 
 from torchridge._geometry.chart import Chart
-from torchridge._geometry.kdtree import KDTree
 from torchridge._geometry.rows import ball_volume
 from torchridge._geometry.sampling import sample_of
+from torchridge._geometry.search.neighbours import Neighbours
 from torchridge._web.field.contrast import Contrast
 
 _CLOSE = 0.2  # Mean separations: the usual linking length.
@@ -24,6 +24,6 @@ def is_grouped(chart: Chart, y: np.ndarray, contrast: Contrast) -> bool:
     if len(y) < 2:
         return False
     separation = (contrast.mean_count(probes) / (2 * np.pi) ** (chart.dim / 2)) ** (-1 / chart.dim)
-    share = np.mean(KDTree(y, chart.periods).nearest(probes, 2)[0][:, 1] < _CLOSE * separation)
+    share = np.mean(Neighbours(y, chart.periods).nearest(probes, 2)[0][:, 1] < _CLOSE * separation)
     by_chance = -np.expm1(-ball_volume(chart.dim) * _CLOSE**chart.dim)
     return bool(share > by_chance + _GROUPED + 2 / np.sqrt(len(probes)))

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from torchridge._geometry.geometries import Euclidean, Product, Sphere
-from torchridge._geometry.kdtree import KDTree
 from torchridge._geometry.rows import dot, norm, unit
 from torchridge._geometry.ruler import Ruler
 from torchridge._geometry.sampling import sample_rows
+from torchridge._geometry.search.neighbours import Neighbours
 from torchridge._web.grouping.linking import Groups, find_clumps, lone_galaxies
 
 _ACROSS = 0.085  # Mean separations. A cluster of N then reaches N^(1/3) times that, which is about its virial radius.
@@ -63,7 +63,7 @@ def _hosts(
     if not len(clusters):
         return own
     rows = _squeezed(directions, middle, elongation)
-    near = clusters[KDTree(rows[clusters]).nearest(rows, min(_NEIGHBOURS, len(clusters)))[1]]
+    near = clusters[Neighbours(rows[clusters]).nearest(rows, min(_NEIGHBOURS, len(clusters)))[1]]
     across = norm(directions[:, None] - directions[near]) * middle[near] / np.maximum(width[near], 1e-100)
     sigmas = np.hypot(across, (middle[:, None] - middle[near]) / depth[near])
     sigmas[groups.richness[:, None] >= _SATELLITE * groups.richness[near]] = np.inf
@@ -84,7 +84,7 @@ def _elongation(directions: np.ndarray, radii: np.ndarray, angle: np.ndarray) ->
     probes, held = sample_rows(len(radii), _PROBES), []
     for elongation in _ELONGATIONS:
         rows = _squeezed(directions, radii, elongation)
-        distance = KDTree(rows).nearest(rows[probes], 1 + _NEIGHBOURS)[0][:, 1:]
+        distance = Neighbours(rows).nearest(rows[probes], 1 + _NEIGHBOURS)[0][:, 1:]
         held.append((distance < angle[probes, None] * np.cbrt(_USUAL / elongation)).sum(1))
     gains = np.array(held) - held[0]
     best = int(gains.mean(1).argmax())

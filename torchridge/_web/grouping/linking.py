@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchridge._geometry.kdtree import KDTree
 from torchridge._geometry.rows import distinct, norm, unit, wrap
 from torchridge._geometry.ruler import Ruler
+from torchridge._geometry.search.neighbours import Neighbours
 from torchridge._web.findings import GroupPlaces
 
 _GROWTH = 0.7  # That multiple. At the usual linking length a cluster is then 87 times as dense as the mean.
@@ -50,7 +50,7 @@ def _linked(ruler: Ruler, groups: Groups, reach: np.ndarray, growth: float, poor
         radius = (
             np.bincount(groups.label, reach) / groups.richness * np.maximum(growth * groups.richness ** (1 / dim), 1)
         )
-        host, has_links = _hosts(KDTree(groups.centres, ruler.periods), groups, growing, radius[growing])
+        host, has_links = _hosts(Neighbours(groups.centres, ruler.periods), groups, growing, radius[growing])
         is_host = host == np.arange(len(host))
         place = (np.cumsum(is_host) - 1)[host]
         groups, growing = _joined(ruler, groups, place, groups.centres[is_host]), np.unique(place[growing[has_links]])
@@ -65,7 +65,7 @@ def describe_groups(ruler: Ruler, groups: Groups, points: np.ndarray) -> GroupPl
     return GroupPlaces(ruler.native(groups.centres), groups.richness, radius)
 
 
-def _hosts(tree: KDTree, groups: Groups, growing: np.ndarray, radius: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _hosts(tree: Neighbours, groups: Groups, growing: np.ndarray, radius: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The group that each joins in this round, which may be itself, and which of the growing ones link to any."""
     count = len(groups.richness)
     candidates = min(max(_FEWEST_CANDIDATES, count // len(growing)), count)

@@ -40,6 +40,7 @@ class Verdict(NamedTuple):
     paths: Paths  # The skeleton's, with faint tails apart.
     is_strong: np.ndarray
     false_rate: np.ndarray | None = None
+    scatterings: int = 0  # On which the rates rest.
 
 
 class Network(NamedTuple):

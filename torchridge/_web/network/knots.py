@@ -1,73 +1,102 @@
 """Knots by the annulus test (Zhang, de Souza & Chen 2022, appendix B4). Lengths are in bandwidths."""
 
-import math
-
 import numpy as np
-import torch
-from torch import Tensor
-from torch.nn.functional import pad
 
-from torchridge._geometry.arrays import to_numpy
-from torchridge._geometry.buckets import Candidates
+from torchridge._compute.compiled import inner, kernel
+from torchridge._compute.threads import chunks, each
 from torchridge._geometry.chart import Chart
-from torchridge._geometry.neighbours import link_groups
+from torchridge._geometry.search.groups import link_groups
 
 _INNER, _OUTER = 2 / 3, 4 / 3  # The paper's annulus.
 _APART = (_INNER + _OUTER) / 2  # Clusters in it whose points are this far apart, on average, are branches.
 _TIGHT = 0.75 * _APART  # Points this close to one of their own are one branch.
-_SMALL_RING = 14  # Below this, padding costs less than another round of calls.
-_MOST_ENTRIES = 2**20  # Of the matrices of distances that are clustered at a time.
+_TASK_POINTS = 2**12
 
 
 def find_knots(chart: Chart, ridge: np.ndarray) -> np.ndarray:
     """One position for each group of evenly thinned ridge points that see three branches or more."""
     if len(ridge) == 0:
         return ridge
-    passed = ridge[to_numpy(torch.cat(chart.neighbours(ridge).search(ridge, _OUTER, _sees_three)))]
-    group, leaders = link_groups(passed, _APART, chart.periods, chart.device)
+    around = chart.neighbours(ridge)
+
+    def branches(some: slice) -> np.ndarray:
+        counts, others = around.within(ridge[some], _OUTER)
+        return count_branches(chart.gap(np.repeat(ridge[some], counts, 0), ridge.take(others, 0)), counts)
+
+    passed = ridge[np.concatenate(each(branches, chunks(len(ridge), _TASK_POINTS))) >= 3]
+    group, leaders = link_groups(passed, _APART, chart.periods)
     offsets = np.zeros((len(leaders), ridge.shape[1]))
     np.add.at(offsets, group, chart.gap(passed[leaders][group], passed))
     return chart.settle(passed[leaders] + offsets / np.bincount(group)[:, None])
 
 
-def _sees_three(found: Candidates) -> Tensor:
-    found = found.within(_INNER, _OUTER)
-    slots = found.slots()
-    is_real, sees = slots < len(found.query), torch.zeros_like(found.crowded)
-    rings = pad(found.offset.float(), (0, 1))[:, torch.where(is_real, slots, slots[:, :1])]
-    # Along a lone filament the annulus is plainly two tight clusters, about any point and the one furthest from it.
-    from_first = (rings - rings[:, :, :1]).square_().sum(0)
-    furthest = rings.gather(2, from_first.argmax(1)[None, :, None].expand(len(rings), -1, 1))
-    suspects = (torch.minimum(from_first, (rings - furthest).square_().sum(0)).amax(1) > _TIGHT**2).nonzero()[:, 0]
-    ranked, order = is_real.sum(1)[suspects].sort(descending=True)
-    first, sizes = 0, to_numpy(ranked)
-    while first < len(sizes):  # Rings of about one size go together.
-        size = int(sizes[first])
-        count = min(
-            max(1, _MOST_ENTRIES // size**2), int((sizes[first:] > (size // 2 if size > _SMALL_RING else 0)).sum())
-        )
-        some, first = suspects[order[first : first + count]], first + count
-        sees[some] = count_clusters(rings[:, some, :size].permute(1, 2, 0), is_real[some, :size], _APART) >= 3
-    return sees
+def count_branches(offsets: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """How many clusters each point sees in its annulus, or two for any fewer. It has `counts` of the offsets (k, D)."""
+    most, branches = int(counts.max()), np.empty(len(counts), dtype=np.int64)
+    _count_branches(offsets, counts, np.empty(most, dtype=np.int64), np.empty((most, most)), np.empty(most), branches)
+    return branches
 
 
-def count_clusters(points: Tensor, is_real: Tensor, apart: float) -> Tensor:
-    """For each set of points (sets, k, D), how many clusters average linkage leaves when it stops at `apart`.
+@kernel
+def _count_branches(
+    offsets: np.ndarray, counts: np.ndarray, ring: np.ndarray, means: np.ndarray, sizes: np.ndarray, out: np.ndarray
+) -> None:
+    first = 0
+    for point, count in enumerate(counts):
+        size = 0
+        for row in range(first, first + count):
+            square = 0.0
+            for axis in range(offsets.shape[1]):
+                square += offsets[row, axis] ** 2
+            ring[size] = row
+            size += square >= _INNER**2
+        first += count
+        out[point] = 2
+        if size > 2 and not _is_two_tight_clusters(offsets, ring[:size]):
+            for one in range(size):
+                for other in range(one):
+                    means[one, other] = means[other, one] = np.sqrt(_square(offsets, ring[one], ring[other]))
+            out[point] = max(_average_linkage(means, sizes, size), 2)
 
-    Two clusters that are each other's nearest will merge whatever the others do, so all such pairs merge at once.
-    """
-    slot = torch.arange(points.shape[1], device=points.device)
-    sums, sizes = torch.cdist(points, points, compute_mode="donot_use_mm_for_euclid_dist"), is_real.to(points.dtype)
-    sums, itself = sums * sizes[:, None] * sizes[:, :, None], slot == slot[:, None]
+
+@inner
+def _is_two_tight_clusters(offsets: np.ndarray, ring: np.ndarray) -> bool:
+    """As along a lone filament: they lie about any point, and about the one furthest from it."""
+    furthest, most = ring[0], 0.0
+    for row in ring:
+        square = _square(offsets, row, ring[0])
+        furthest, most = (row, square) if square > most else (furthest, most)
+    worst = 0.0
+    for row in ring:
+        worst = max(worst, min(_square(offsets, row, ring[0]), _square(offsets, row, furthest)))
+    return worst <= _TIGHT**2
+
+
+@inner
+def _square(offsets: np.ndarray, first: int, second: int) -> float:
+    square = 0.0
+    for axis in range(offsets.shape[1]):
+        square += (offsets[first, axis] - offsets[second, axis]) ** 2
+    return square
+
+
+@inner
+def _average_linkage(means: np.ndarray, sizes: np.ndarray, count: int) -> int:
+    """How many clusters are left once all are _APART. `means` begins with the distances among so many points."""
+    for cluster in range(count):
+        sizes[cluster] = 1
     while True:
-        mean = (
-            ((sums + sums.mT) / (sizes[:, None] * sizes[:, :, None]))
-            .nan_to_num_(math.inf)
-            .masked_fill_(itself, math.inf)
-        )
-        least, partner = mean.min(2)
-        merges = (partner.gather(1, partner) == slot) & (partner < slot) & (least < 2 * apart)
-        if not bool(merges.any()):
-            return sizes.count_nonzero(1)
-        joins = (torch.where(merges, partner, slot)[:, None] == slot[:, None]).to(sums.dtype)
-        sums, sizes = joins @ sums @ joins.mT.contiguous(), (joins * sizes[:, None]).sum(2)
+        least, kept, gone = _APART, -1, -1
+        for one in range(count):
+            for other in range(one):
+                if means[one, other] < least:
+                    least, kept, gone = means[one, other], other, one
+        if kept < 0:
+            return count
+        share = sizes[gone] / (sizes[kept] + sizes[gone])
+        count -= 1
+        sizes[kept], sizes[gone] = sizes[kept] + sizes[gone], sizes[count]
+        for other in range(count + 1):
+            means[kept, other] = means[other, kept] = (1 - share) * means[kept, other] + share * means[gone, other]
+        for other in range(count):  # The last cluster takes the empty place.
+            means[gone, other] = means[other, gone] = means[count, other]

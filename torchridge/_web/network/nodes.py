@@ -45,7 +45,7 @@ def find_modes(chart: Chart, region: Region, density: SmoothField, climb: Climb,
     starts = ridge[chart.thin(ridge, _MODE_STARTS)]
     ends = climb(density, starts)
     label, leaders = merge_peaks(
-        ends.y, ends.on_ridge & region.contains(chart.native(ends.y)), ends.log_value, density.space, chart.device
+        ends.y, ends.on_ridge & region.contains(chart.native(ends.y)), ends.log_value, density.space
     )
     return Modes(ends.y[leaders], starts, label)
 

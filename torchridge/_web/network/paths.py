@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from torchridge._compute.compiled import kernel
 from torchridge._compute.threads import lazy
 from torchridge._geometry.chart import Chart
 from torchridge._geometry.rows import norm
@@ -87,21 +88,42 @@ def paths_of(count: int, edges: np.ndarray, stops: int = 0) -> Paths:
 
     A path runs from its end of lower number, and they are in that order. Loops without an end come last.
     """
-    tail, head = edges.ravel(), edges[:, ::-1].ravel()  # Half-edges 2 e and 2 e + 1 are each other's reverse.
-    half, degree = np.arange(len(tail)), np.bincount(tail, minlength=count)
-    degree[:stops] = 0
-    passes = degree[tail] == 2
-    # At a vertex of degree two, the way in is the reverse of the other way out.
-    behind = np.where(passes, (np.bincount(tail, half, count).astype(np.int64)[tail] - half) ^ 1, half)
-    # Each half-edge looks ever further behind for the one of least rank, which begins its path.
-    origin, place, stride = (passes.astype(np.int64) * count + tail) * len(half) + half, np.zeros_like(half), 1
-    while (is_earlier := (earlier := origin[behind]) < origin).any():
-        origin, place = np.minimum(earlier, origin), np.where(is_earlier, place[behind] + stride, place)
-        behind, stride = behind[behind], 2 * stride
-    forward = np.flatnonzero(origin < origin[half ^ 1])
-    origins = np.sort(origin[forward[place[forward] == 0]])
-    owner = np.searchsorted(origins, origin[forward])
-    sizes = np.bincount(owner, minlength=len(origins)) + 1
-    vertex, entry = np.empty(sizes.sum(), dtype=np.int64), (np.cumsum(sizes) - sizes)[owner] + place[forward]
-    vertex[entry], vertex[entry + 1] = tail[forward], head[forward]
-    return Paths(vertex, sizes)
+    tail = np.ascontiguousarray(edges, dtype=np.int64).ravel()  # Half-edges 2 e and 2 e + 1 are each other's reverse.
+    degree = np.bincount(tail, minlength=count)
+    passes = degree == 2
+    passes[:stops] = False
+    found = np.empty((2, len(tail)), dtype=np.int64)
+    is_used = np.zeros(len(edges), dtype=bool)
+    paths, used = _walk(tail, np.cumsum(degree), passes, np.empty_like(tail), is_used, found[0], found[1])
+    return Paths(found[0, :used], found[1, :paths])
+
+
+@kernel
+def _walk(
+    tail: np.ndarray,
+    first_out: np.ndarray,
+    passes: np.ndarray,
+    ways_out: np.ndarray,
+    is_used: np.ndarray,
+    vertex: np.ndarray,
+    sizes: np.ndarray,
+) -> tuple[int, int]:
+    """The numbers of paths and of their vertices. `first_out` comes in as where each vertex's ways out end."""
+    for half in range(len(tail) - 1, -1, -1):
+        first_out[tail[half]] -= 1
+        ways_out[first_out[tail[half]]] = half
+    paths = used = 0
+    for is_loop in (False, True):
+        for half in ways_out:
+            if is_used[half // 2] or passes[tail[half]] != is_loop:
+                continue
+            vertex[used], sizes[paths] = tail[half], 1
+            while not is_used[half // 2]:
+                is_used[half // 2], here = True, tail[half ^ 1]
+                vertex[used + sizes[paths]] = here
+                sizes[paths] += 1
+                if passes[here]:
+                    half = ways_out[first_out[here]] + ways_out[first_out[here] + 1] - (half ^ 1)
+            used += sizes[paths]
+            paths += 1
+    return paths, used

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from torchridge._geometry.chart import Chart
-from torchridge._geometry.neighbours import Neighbours
 from torchridge._geometry.rows import dot
+from torchridge._geometry.search.neighbours import Neighbours
 from torchridge._web.field.climbing import Ends
 
 SPACING = 0.2  # Of points along a strand: far finer than a ridge can bend.

@@ -4,13 +4,15 @@ import numpy as np
 
 from torchridge._compute.threads import chunks
 from torchridge._errors import InputError
-from torchridge._geometry.kdtree import KDTree
 from torchridge._geometry.rows import distinct, dot, norm
 from torchridge._geometry.ruler import Ruler
+from torchridge._geometry.sampling import sample_rows
+from torchridge._geometry.search.neighbours import Neighbours
 from torchridge._web.findings import Crossings
 from torchridge._web.properties.proximity import Samples
 
 _MOST_PAIRS = 2**22  # Of a centre and a segment, held at a time.
+_PROBES = 64
 
 
 def count_crossings(ruler: Ruler, samples: Samples, centres: np.ndarray, radius: np.ndarray) -> Crossings:
@@ -24,9 +26,12 @@ def count_crossings(ruler: Ruler, samples: Samples, centres: np.ndarray, radius:
     if len(first) and len(centres):
         placed, here, chord = ruler.place(samples.points), ruler.place(centres), ruler.chord(radius)
         start, end, owner = placed[first], placed[first + 1], samples.filament[first]
-        tree, reach = KDTree(start, ruler.periods), chord + norm(ruler.gap(start, end)).max()
-        for some in chunks(len(here), _MOST_PAIRS // max(1, int(tree.count_within(here, reach).mean()))):
-            centre, segment = tree.within(here[some], reach[some])
+        tree, reach = Neighbours(start, ruler.periods), chord + norm(ruler.gap(start, end)).max()
+        probes = sample_rows(len(here), _PROBES)
+        usual_pairs = tree.within(here[probes], reach[probes])[0].mean()
+        for some in chunks(len(here), _MOST_PAIRS // max(1, int(usual_pairs))):
+            pairs, segment = tree.within(here[some], reach[some])
+            centre = np.repeat(np.arange(len(pairs)), pairs)
             near, far = (ruler.gap(here[some][centre], side[segment]) for side in (start, end))
             count = _crossings(near, far, ruler.gap(start[segment], end[segment]), chord[some][centre])
             crossings[some] = np.bincount(centre, count, len(here[some]))

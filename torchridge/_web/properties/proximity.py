@@ -3,19 +3,17 @@
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
-from torchridge._compute.device import precise_device
+from torchridge._compute.device import HOST
 from torchridge._compute.threads import chunks, each
 from torchridge._geometry.arrays import columns, length, to_numpy, to_rows, unstack, upload
-from torchridge._geometry.neighbours import Neighbours
-from torchridge._geometry.rows import norm, unit
+from torchridge._geometry.rows import unit
 from torchridge._geometry.ruler import Ruler
+from torchridge._geometry.search.neighbours import Neighbours
 from torchridge._web.findings import Surroundings
 
 _CANDIDATES = 3  # Samples, each with the segments on either side.
-_USUAL_STEPS = 4  # Most galaxies lie within so many of a curve's steps from it, which is one bandwidth.
-_CHUNK = 2**16
+_CHUNK = 2**13
 
 
 class Samples(NamedTuple):
@@ -32,58 +30,48 @@ def counted(significant: np.ndarray, has_false_rates: bool) -> np.ndarray:
     return significant | (not has_false_rates and not significant.any())
 
 
-def surroundings(
-    ruler: Ruler, samples: Samples, nodes: np.ndarray, points: np.ndarray, device: torch.device
-) -> Surroundings:
+def surroundings(ruler: Ruler, samples: Samples, nodes: np.ndarray, points: np.ndarray) -> Surroundings:
     """Each native point's nearest filament and node: -1, infinitely far, if there is none."""
     count, chosen = len(points), samples.counted
     filament, distance, arc = np.full(count, -1, np.int32), np.full(count, np.inf), np.full(count, np.nan, np.float32)
     direction = np.full((count, len(ruler.periods)), np.nan, np.float32)
     if chosen.any():
-        segments = _Segments(ruler, Samples(*(part[chosen] for part in samples)), precise_device(device))
+        segments = _Segments(ruler, Samples(*(part[chosen] for part in samples)))
 
         def fill(some: slice) -> None:
             filament[some], distance[some], direction[some], arc[some] = segments.closest(ruler.place(points[some]))
 
         each(fill, chunks(count, _CHUNK))
-    node_distance, node = closest(ruler, nodes, points, device)
+    node_distance, node = closest(ruler, nodes, points)
     return Surroundings(points, distance, node.astype(np.int32), node_distance, filament, arc, direction)
 
 
-def closest(
-    ruler: Ruler, targets: np.ndarray, points: np.ndarray, device: torch.device
-) -> tuple[np.ndarray, np.ndarray]:
+def closest(ruler: Ruler, targets: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each native point, the distance to the nearest target and that target's index; or infinity and -1."""
-    chord, index = Neighbours(ruler.place(targets), ruler.periods, device).nearest(ruler.place(points))
+    chord, index = Neighbours(ruler.place(targets), ruler.periods).nearest(ruler.place(points))
     return (ruler.arc(chord[:, 0]), index[:, 0]) if len(targets) else (chord[:, 0], index[:, 0] - 1)
 
 
 class _Segments:
-    def __init__(self, ruler: Ruler, samples: Samples, device: torch.device) -> None:
+    def __init__(self, ruler: Ruler, samples: Samples) -> None:
         first, placed = np.flatnonzero(samples.filament[1:] == samples.filament[:-1]), ruler.place(samples.points)
         span = ruler.gap(placed[first], placed[first + 1])
-        self._ruler, self._device, self._filament, self._direction = ruler, device, samples.filament[first], unit(span)
+        self._ruler, self._filament, self._direction = ruler, samples.filament[first], unit(span)
         self._arc, self._length = samples.arc[first], samples.arc[first + 1] - samples.arc[first]
-        self._table, self._usual = (
-            upload(np.hstack([placed[first], span]).T, device),
-            _USUAL_STEPS * float(np.median(norm(span))),
-        )
+        self._table = upload(np.hstack([placed[first], span]).T, HOST)
         # Filaments' ends coincide at a junction. Nudged inwards, the one that leads towards a query is nearest.
         sample, nudged = np.arange(len(placed)), placed.copy()
         nudged[first] += 1e-3 * span
         nudged[first + 1] -= 1e-3 * span
-        self._samples = Neighbours(nudged, ruler.periods, device)
+        self._samples = Neighbours(nudged, ruler.periods)
         self._beside = upload(
-            np.searchsorted(first, np.column_stack([sample - 1, sample])).clip(max=len(first) - 1), device
+            np.searchsorted(first, np.column_stack([sample - 1, sample])).clip(max=len(first) - 1), HOST
         )
 
     def closest(self, placed: np.ndarray) -> tuple[np.ndarray, ...]:
         """The filament, the distance to it, its direction there, and the length along it."""
-        near = upload(self._samples.nearest(placed, _CANDIDATES, usual=self._usual)[1].ravel(), self._device)
-        rivals, here = (
-            self._beside.index_select(0, near).view(len(placed), -1).T.contiguous(),
-            upload(placed.T, self._device),
-        )
+        near = upload(self._samples.nearest(placed, _CANDIDATES)[1].ravel(), HOST)
+        rivals, here = (self._beside.index_select(0, near).view(len(placed), -1).T.contiguous(), upload(placed.T, HOST))
         start, span = unstack(columns(self._table, rivals.view(-1)).view(2, len(here), *rivals.shape))
         offset = here[:, None] - start
         for axis, period in enumerate(self._ruler.periods):

@@ -4,10 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from torchridge._compute.threads import each
+from torchridge._compute.device import each_on
+from torchridge._display import progress_bar
 from torchridge._estimation.acceleration import LOOSE
 from torchridge._estimation.density import Density
-from torchridge._estimation.iterate import Progress, Stopping
+from torchridge._estimation.iterate import Stopping
 from torchridge._geometry.rows import norm
 from torchridge._options import RecipeOptions
 from torchridge._web.field.climbing import Climb
@@ -42,26 +43,15 @@ class Calibration:
     climb: Climb
     describe: Describer
     contrast: Contrast
+    shows_progress: bool
 
-    def count(self, skeleton: Skeleton) -> int:
-        """How many times the groups are scattered."""
-        return self.options.scatterings or next(
-            _SCATTERINGS[least] for least in _SCATTERINGS if len(skeleton.paths) >= least
-        )
-
-    def judge(self, skeleton: Skeleton, cut: float, progress: Progress | None) -> Verdict:
-        if not skeleton.paths:
-            return Verdict(skeleton.paths, np.zeros(0, dtype=bool), np.zeros(0))
-        chart, count, done = self.describe.chart, self.count(skeleton), list[int]()
-
-        def scattered(number: int) -> Evidence:
-            evidence = self._scattered(np.random.default_rng([self.options.seed, _STREAM, number]))
-            done.append(number)
-            if progress:
-                progress(len(done), count)
-            return evidence
-
-        by_chance = each(scattered, range(count))
+    def judge(self, skeleton: Skeleton) -> Verdict:
+        chart, cut = self.describe.chart, self.options.cut_on_false_rate or 0.0
+        paths = len(skeleton.paths)
+        count = self.options.scatterings or next(_SCATTERINGS[least] for least in _SCATTERINGS if paths >= least)
+        if not paths:
+            return Verdict(skeleton.paths, np.zeros(0, dtype=bool), np.zeros(0), count)
+        by_chance = self._by_chance(count)
         usual, centres = usual_evidence(by_chance), self.grouping.groups.centres
         own, *false = (score(chart, evidence, usual) for evidence in (self._weigh(skeleton, centres), *by_chance))
         y, rates = skeleton.points.y, np.ones(len(own.paths))
@@ -77,7 +67,20 @@ class Calibration:
             count,
         )
         rates[closed_gaps(own.paths, own.excess, rates <= cut)] = rates[rates <= cut].max(initial=0)
-        return Verdict(own.paths, rates <= cut, rates)
+        return Verdict(own.paths, rates <= cut, rates, count)
+
+    def _by_chance(self, count: int) -> list[Evidence]:
+        done = []
+
+        def scattered(number: int) -> Evidence:
+            evidence = self._scattered(np.random.default_rng([self.options.seed, _STREAM, number]))
+            done.append(number)
+            if update:
+                update(len(done), count)
+            return evidence
+
+        with progress_bar(self.shows_progress, "false rates", "scattering") as update:
+            return each_on(self.describe.chart.device, scattered, range(count))
 
     def _weigh(self, skeleton: Skeleton, centres: np.ndarray) -> Evidence:
         chart, richness = self.describe.chart, self.grouping.groups.richness

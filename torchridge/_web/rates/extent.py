@@ -7,8 +7,8 @@ clumps are linked once more, with a longer length. Lengths are in bandwidths.
 import numpy as np
 
 from torchridge._geometry.chart import Chart
-from torchridge._geometry.neighbours import components
 from torchridge._geometry.rows import distinct, norm
+from torchridge._geometry.search.groups import components
 from torchridge._web.network.paths import Paths
 
 _MOST_IN_TWO = 0.75  # The share of a connected web's length that its two main clumps may hold.

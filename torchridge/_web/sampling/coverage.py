@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from torchridge._compute.threads import chunks
-from torchridge._geometry.kdtree import KDTree
 from torchridge._geometry.rows import norm, shortest
+from torchridge._geometry.search.neighbours import Neighbours
 
 # A point among randoms is further from the nearest than that is from its k-th neighbour with a chance of 0.4^k. So the
 # first rank is a reason for doubt, and the second is proof.
@@ -20,7 +20,7 @@ _CHUNK = 2**15
 def is_among(randoms: np.ndarray, points: np.ndarray, periods: Sequence[float]) -> np.ndarray:
     """Whether each point has randoms around it, and not only to one side. Rows are in straight coordinates."""
     randoms = np.unique(randoms, axis=0) if not np.diff(np.sort(randoms[:, 0])).all() else randoms
-    tree, count = KDTree(randoms, periods), min(_PROOF + 1, len(randoms))
+    tree, count = Neighbours(randoms, periods), min(_PROOF + 1, len(randoms))
     gap, nearest = (part[:, 0] for part in tree.nearest(points))
     is_near = gap <= tree.nearest(randoms[nearest], min(_DOUBT + 1, count))[0][:, -1]
     doubtful = np.flatnonzero(~is_near)

@@ -7,12 +7,12 @@ import numpy as np
 
 from torchridge._geometry.chart import Chart
 from torchridge._geometry.geometries import Geometry
-from torchridge._geometry.kdtree import KDTree
 from torchridge._geometry.lattice import Lattice
-from torchridge._geometry.neighbours import components
 from torchridge._geometry.rows import norm, unique_rows
 from torchridge._geometry.ruler import Ruler
 from torchridge._geometry.sampling import sample_of
+from torchridge._geometry.search.groups import components
+from torchridge._geometry.search.neighbours import Neighbours
 
 _MOST_POINTS = 150_000
 _CROWD = 16  # A ball that would hold this many points in the sparsest places is not empty by chance.
@@ -44,7 +44,7 @@ class InferredFootprint:
         if len(points) > _MOST_POINTS:
             points = points[np.random.default_rng(0).choice(len(points), _MOST_POINTS, replace=False)]
         self._ruler = Ruler(geometry)
-        tree, flat = KDTree(points), geometry.dim <= 2
+        tree, flat = Neighbours(points), geometry.dim <= 2
         probes = sample_of(points, 4000)
         sparse = np.quantile(tree.nearest(probes, min(_CROWD + 1, len(points)))[0][:, -1], 0.95)
         extent = float(np.quantile(norm(probes - np.median(probes, axis=0)), 0.6))
@@ -60,7 +60,7 @@ class InferredFootprint:
         empty = np.flatnonzero(clearance > radius)
         hole = components(len(empty), chart.neighbours(cells[empty]).pairs(1.5 * spacing))
         outside = empty[np.isin(hole, hole[clearance[empty] > wide])]
-        self._balls, self._clearance = (KDTree(chart.native(cells[outside])), np.append(clearance[outside], 0))
+        self._balls, self._clearance = (Neighbours(chart.native(cells[outside])), np.append(clearance[outside], 0))
         self._tree, self._rim, self._wide = tree, radius * (1 + 2 * spacing), wide
         self.slack = 0.1 * radius
         self.volume = max(np.count_nonzero(self.contains(chart.native(cells))), 1) * (spacing * radius) ** geometry.dim
@@ -119,7 +119,7 @@ class PixelFootprint:
             with np.errstate(invalid="ignore"):  # A few pixels have seven neighbours, and -1 for the eighth.
                 around = healpix.neighbours(start + np.flatnonzero(inside[start : start + _PIXEL_CHUNK]), **self._grid)
             border.append(np.unique(around[(around >= 0) & ~inside[around]]))
-        self._border = KDTree(np.column_stack(healpix.healpix_to_xyz(np.concatenate(border), **self._grid)))
+        self._border = Neighbours(np.column_stack(healpix.healpix_to_xyz(np.concatenate(border), **self._grid)))
 
     def contains(self, points: np.ndarray) -> np.ndarray:
         import astropy_healpix as healpix

@@ -4,10 +4,10 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from torchridge._geometry.kdtree import KDTree
 from torchridge._geometry.rows import ball_volume, norm, unit
 from torchridge._geometry.ruler import Ruler
 from torchridge._geometry.sampling import sample_rows
+from torchridge._geometry.search.neighbours import Neighbours
 from torchridge._web.sampling.footprint import Footprint
 from torchridge._web.sampling.selection import Selection
 
@@ -68,12 +68,12 @@ class RandomsWindow(Window):
         rows, dim = sample_rows(len(self._randoms), _MOST_RANDOMS), self.ruler.geometry.dim
         randoms, share = self._randoms[rows], self._share[rows] / self._share[rows].sum()
         anchors, count = placed[sample_rows(len(placed), _MOST_ANCHORS)], min(_RANDOM_NEIGHBOURS, len(rows))
-        distance, near = KDTree(randoms, self.ruler.periods).nearest(anchors, count)
+        distance, near = Neighbours(randoms, self.ruler.periods).nearest(anchors, count)
         radius = np.maximum(distance[:, -1], 1e-3 * np.median(distance[:, -1]))  # Randoms may be repeated.
         density = share[near[:, :-1]].sum(1) / (ball_volume(dim) * radius**dim)
         if len(anchors) == len(placed):
             return density
-        return density[KDTree(anchors, self.ruler.periods).nearest(placed)[1][:, 0]]
+        return density[Neighbours(anchors, self.ruler.periods).nearest(placed)[1][:, 0]]
 
     def targets(self, centres: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         # Drawn from a resample, they differ from the randoms by as much shot noise as real galaxies do.

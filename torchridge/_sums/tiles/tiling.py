@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchridge._geometry.arrays import length
 from torchridge._sums.interface import Points, Request
-from torchridge._sums.ordering import kd_order
+from torchridge._sums.tiles.ordering import kd_order
 
 _SIZES = (1, 4, 16, 64, 256)
 _FEW_POINTS = 192  # Below this, grouping costs more than it saves.
@@ -43,7 +43,7 @@ def make_tiles(points: Points, batch_size: int, dim: int, request: Request) -> T
     for size, smaller in zip(_SIZES[1:], _SIZES, strict=False):
         fan = size // smaller
         low, high = low.view(len(y), -1, fan).amin(2), high.view(len(y), -1, fan).amax(2)
-        radius = length(high - low) * (request.inverse_variance**0.5 / 2)
+        radius = length(high - low) / 2
         whole, split = (size + overhead) * (1 + radius / _REACH) ** dim, cost.view(-1, fan).sum(1)
         keep = real[size - 1 :: size] & (radius <= _LARGEST_RADIUS) & (whole <= split)
         cost = torch.where(keep, whole, split)

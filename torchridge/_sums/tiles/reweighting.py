@@ -3,10 +3,11 @@
 import torch
 from torch import Tensor
 
-from torchridge._compute.threads import chunks, each
+from torchridge._compute.device import each_on
+from torchridge._compute.threads import chunks
 from torchridge._sums.interface import Points, Request
-from torchridge._sums.pairs import TilePairs
-from torchridge._sums.tiled import TiledSums
+from torchridge._sums.tiles.pairs import TilePairs
+from torchridge._sums.tiles.sums import TiledSums
 
 PAIR_BYTES = 8  # For each galaxy and each of its neighbours: a float32, and the tiles list twice as many.
 _TASK_POINTS = 2**13
@@ -26,10 +27,11 @@ class SharedKernel:
                     own.kernel.mul_(own.weight[:, :, None].to(own.kernel.dtype)).float().mT.contiguous(),
                 )
                 for own in found
-                if own.weight is not None
             ]
 
-        self._pairs = [pairs for part in each(listed, chunks(len(log_total), _TASK_POINTS)) for pairs in part]
+        self._pairs = [
+            pairs for part in each_on(data.y.device, listed, chunks(len(log_total), _TASK_POINTS)) for pairs in part
+        ]
 
     def log_totals(self, factors: Tensor) -> Tensor:
         """(galaxies, sets), with each galaxy's weight times its row of `factors` (galaxies, sets)."""

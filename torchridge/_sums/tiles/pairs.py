@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchridge._geometry.arrays import columns
 from torchridge._sums.interface import ABSENT, Points, Request
-from torchridge._sums.tiled import TiledSums
-from torchridge._sums.tree import LEAF
+from torchridge._sums.tiles.sums import TiledSums
+from torchridge._sums.tiles.tree import LEAF
 
 LEAST_EXPONENT = {torch.float32: -60.0, torch.float64: -600.0}  # Clear of subnormal products.
 
@@ -22,7 +22,7 @@ class Pairs(NamedTuple):
     y: Tensor  # (D, tiles, size)
     local: Tensor  # (D, tiles, neighbours)
     kernel: Tensor  # (tiles, neighbours, size), over the total
-    weight: Tensor | None  # (tiles, neighbours), where the kernel lacks it because it may be too small to hold
+    weight: Tensor  # (tiles, neighbours): the kernel lacks it because it may be too small to hold
 
 
 class TilePairs:

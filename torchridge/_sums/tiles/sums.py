@@ -13,9 +13,9 @@ from torchridge._geometry.arrays import length, to_numpy
 from torchridge._geometry.space import Space
 from torchridge._sums.dense import EXACT_CUT, DenseSums
 from torchridge._sums.interface import Block, Points, Request, Sums
-from torchridge._sums.tile_block import TAME, Chunk, TileBlock, feature_rows
-from torchridge._sums.tiling import make_tiles
-from torchridge._sums.tree import LEAF, Neighbours, Tree
+from torchridge._sums.tiles.block import TAME, Chunk, TileBlock, feature_rows
+from torchridge._sums.tiles.tiling import make_tiles
+from torchridge._sums.tiles.tree import LEAF, Neighbours, Tree
 
 # A margin widens every list, so the cut itself can be closer for the same accuracy.
 _TUNED_CUT, _TUNED_CUT_WITH_MARGIN = 5.5, 4.5
@@ -76,7 +76,7 @@ class TiledSums(Sums):
             yield found, group, images
 
     def images(self, request: Request) -> Tensor:
-        return self.space.images(self._cut(request) / request.inverse_variance**0.5 + 2 * request.margin)
+        return self.space.images(self._cut(request) + 2 * request.margin)
 
     def _cut(self, request: Request) -> float:
         if self.dtype == torch.float64:
@@ -90,7 +90,7 @@ class TiledSums(Sums):
     def _chunks(self, found: Neighbours, request: Request) -> Iterator[Chunk]:
         tiles, device = found.tiles, found.tile.device
         ends = torch.searchsorted(found.tile, torch.arange(len(found.floor) + 1, device=device))
-        remote = found.floor + request.inverse_variance * (length(tiles.half.T) + request.margin) ** 2 > TAME
+        remote = found.floor + (length(tiles.half.T) + request.margin) ** 2 > TAME
         kind, leaves = 2 * tiles.size + remote, ends[1:] - ends[:-1]
         ranked = torch.sort(kind * 2**32 + leaves, descending=True, stable=True)
         kinds, lengths = np.divmod(to_numpy(ranked.values), 2**32)

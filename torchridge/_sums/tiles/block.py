@@ -8,10 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchridge._compute.threads import each
+from torchridge._compute.device import each_on
 from torchridge._sums.interface import ABSENT, Evaluation, Moments, Request
 from torchridge._sums.monomials import fill_products, product_rows
-from torchridge._sums.tree import LEAF, Neighbours, Tree
+from torchridge._sums.tiles.tree import LEAF, Neighbours, Tree
 
 LOG2E = 1 / math.log(2)
 # Past this, in bandwidths squared, float32 could overflow: the tile is "remote" and takes the careful route.
@@ -79,11 +79,11 @@ class TileBlock:
         return Evaluation(self._moments(y))
 
     def _moments(self, y: Tensor) -> Moments:
-        width, order, inverse_variance = len(y), self._request.order, self._request.inverse_variance
+        width, order = len(y), self._request.order
         local = y - self._centre
-        query = torch.nn.functional.pad(local * (inverse_variance * LOG2E), (0, 0, 1, 0), value=1.0).T
+        query = torch.nn.functional.pad(local * LOG2E, (0, 0, 1, 0), value=1.0).T
         single = query.to(self._dtype, memory_format=torch.contiguous_format)
-        offset = torch.add(self._lift, (local * local).sum(0), alpha=inverse_variance / 2)
+        offset = torch.add(self._lift, (local * local).sum(0), alpha=0.5)
         starts = [0, *itertools.accumulate(len(chunk.tiles) * chunk.size for chunk in self._chunks)]
 
         def sum_up(number: int) -> Tensor:
@@ -97,7 +97,7 @@ class TileBlock:
                 offset[own] -= peak.reshape(-1) / LOG2E
             return sums.transpose(0, 1).flatten(1)
 
-        parts = each(sum_up, range(len(self._chunks)))
+        parts = each_on(y.device, sum_up, range(len(self._chunks)))
         sums = (torch.cat(parts, 1) if len(parts) > 1 else parts[0]).to(y.dtype)
         total = sums[width if order else 0]
         log_total = total.log() - offset
@@ -130,7 +130,7 @@ class TileBlock:
             for axis, coordinates in enumerate(tree.coordinates):
                 # Centring comes before rounding, so large coordinates cost no digits.
                 local[axis].copy_(coordinates.index_select(0, leaf).view(shape).sub_(centre[axis]))
-                constant.addcmul_(local[axis], local[axis], value=-self._request.inverse_variance / 2)
+                constant.addcmul_(local[axis], local[axis], value=-0.5)
             constant *= LOG2E
             if order > 0:
                 rows[1 + width].fill_(1)

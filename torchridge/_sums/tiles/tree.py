@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchridge._sums.interface import ABSENT, Points, Request
-from torchridge._sums.ordering import kd_order
-from torchridge._sums.tiling import Tiles
+from torchridge._sums.tiles.ordering import kd_order
+from torchridge._sums.tiles.tiling import Tiles
 
 LEAF = 8
 _FAN = 16
@@ -112,9 +112,9 @@ def _open(found: Neighbours, level: _Level, images: Tensor, cut: float, request:
     # Many light leaves in one spot matter as their sum does, so each is judged by the weight of its crowd.
     handicap = torch.minimum(lightness, column(3 * width + 2))
     handicap = torch.where(lightness < -ABSENT, handicap.clamp(max=0) if request.light_too else handicap, lightness)
-    least = torch.add(handicap, gap, alpha=request.inverse_variance)
+    least = handicap + gap
     # By Jensen's inequality a node weighs at least what it would with its mean square distance.
-    most = torch.add(lightness, far.add_(column(3 * width + 1)), alpha=request.inverse_variance)
+    most = far.add_(column(3 * width + 1)).add_(lightness)
     floor = found.floor.scatter_reduce(0, found.tile, most.amin(1).to(found.floor.dtype), "amin")
     # The factor guards the best node against rounding when costs are huge.
     limit = (floor + 1e-5 * floor.abs() + cut**2).to(table.dtype)

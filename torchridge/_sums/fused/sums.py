@@ -1,0 +1,127 @@
+"""The compiled loops as a back end of the kernel sums, and the sharing of points among threads."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchridge._compute.compiled import kernel
+from torchridge._compute.quads import load, rounded
+from torchridge._compute.threads import chunks, each, thread_count
+from torchridge._geometry.arrays import sort_keys
+from torchridge._geometry.search.tree import AXES, padded
+from torchridge._geometry.space import Space
+from torchridge._sums.fused.lists import ENTRY_BYTES, Lists, make_lists
+from torchridge._sums.fused.moments import COLUMNS, fill_moments
+from torchridge._sums.fused.source import make_source
+from torchridge._sums.interface import Moments, Points, Request
+from torchridge._sums.mapped import DirectSums
+
+# Of a cell, in bandwidths, by dimension. Smaller cells have shorter lists, but more of them, and fewer points to each.
+_SIDES = {1: 2.0, 2: 3.0, 3: 4.0, 4: 4.0}
+_CUT, _ROUGH_CUT = 1e-5, 1e-3  # The bound on a share is loose: typical errors are a fiftieth of these.
+_TASKS_PER_THREAD = 3
+_TASK_POINTS = 2**14  # At most, so that progress shows and an interrupt is heeded.
+_ENTRIES_PER_GALAXY = 64  # About what all lists of a sparse sample hold.
+_FEWEST_ENTRIES = 2**15
+_CURVE_BITS = 8  # For each axis. Cells that are 256 apart may then take turns, which costs little.
+
+
+class FusedSums(DirectSums):
+    def __init__(self, space: Space, batch_size: int, data: Points, log_weight: torch.Tensor, rough: bool) -> None:
+        """`rough` allows errors near 1e-3."""
+        super().__init__(space, batch_size, self._evaluate)
+        ends = np.searchsorted(data.batch.numpy(), np.arange(batch_size + 1))
+        cut = _ROUGH_CUT if rough else _CUT
+        self.source = make_source(data.y.numpy().T, log_weight.numpy(), ends, space.periods, _SIDES[space.dim], cut)
+        self._kept: dict[int, Lists] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_kept": {}}
+
+    def moments(self, points: Points, request: Request) -> Moments:
+        return self._evaluate(points, request.order)
+
+    def _evaluate(self, points: Points, order: int) -> Moments:
+        out = np.empty((len(points.batch), COLUMNS[order]))
+        run_loop(fill_moments, [self], points.y.numpy().T, points.batch.numpy(), lambda task: (out,))
+        return as_moments(out, len(points.y), order)
+
+    @contextlib.contextmanager
+    def borrowed(self, number: int, count: int) -> Iterator[list[Lists]]:
+        """One of `count` sets of lists, in a holder in which it may be replaced. No two threads ever share one."""
+        entries = min(_ENTRIES_PER_GALAXY * len(self.source.log_weight), self.budget // ENTRY_BYTES)
+        holder = [self._kept.pop(number, None) or make_lists(max(entries // count, _FEWEST_ENTRIES))]
+        yield holder
+        self._kept[number] = holder[0]
+
+
+def run_loop(
+    loop: Callable[..., int],
+    sums: Sequence[FusedSums],
+    y: np.ndarray,
+    batch: np.ndarray,
+    arguments: Callable[[int], tuple[Any, ...]],
+    tasks: int | None = None,
+    report: Callable[[int], None] | None = None,
+) -> None:
+    """Run a compiled loop over rows (n, D) of these catalogues, with the further `arguments` of each task.
+
+    A task is a stretch of a Z-order curve through the cells. So it seldom needs another's lists, and finds its own
+    again in the next call. `report` is told how many points each has done.
+    """
+    y, batch = padded(y), np.ascontiguousarray(batch, dtype=np.int64)
+    keys = np.empty(len(y), dtype=np.int64)
+    _along_curve(y, batch, sums[0].source.side, keys)
+    order = sort_keys(torch.from_numpy(keys), sums[0].batch_size << AXES * _CURVE_BITS)[1].numpy()
+    sets = _TASKS_PER_THREAD * thread_count() if thread_count() > 1 else 1
+    parts = chunks(len(y), -(-len(y) // tasks) if tasks else min(-(-len(y) // sets), _TASK_POINTS))
+
+    def run(task: int) -> None:
+        rows, own = order[parts[task]], arguments(task)
+        with contextlib.ExitStack() as stack:
+            held = {each: stack.enter_context(each.borrowed(task % sets, sets)) for each in dict.fromkeys(sums)}
+            while True:
+                lists = tuple(held[each][0] for each in sums)
+                rows = rows[loop(tuple(each.source for each in sums), lists, rows, y, batch, *own) :]
+                if len(rows) == 0:
+                    break
+                for holder in held.values():
+                    holder[0] = make_lists(4 * len(holder[0].places))
+        if report:
+            report(parts[task].stop - parts[task].start)
+
+    each(run, range(len(parts)))
+
+
+def as_moments(rows: np.ndarray, width: int, order: int) -> Moments:
+    """From rows as `store_moments` writes them."""
+    first, second = width * (order > 0), width * (order > 1)
+    products = rows[:, COLUMNS[1] : COLUMNS[2]].reshape(len(rows), AXES * (order > 1), AXES)
+    parts = (rows[:, 0], rows[:, 1 : 1 + first], products[:, :second, :second])
+    return Moments(*(torch.from_numpy(np.ascontiguousarray(part.T)) for part in parts))
+
+
+def as_rows(moments: Moments) -> np.ndarray:
+    """The reverse, with zeros for all that is missing, and with the covariance made symmetric."""
+    log_total, shift, covariance = (part.detach().numpy() for part in moments)
+    rows, width = np.zeros((len(log_total), COLUMNS[2])), len(covariance)
+    rows[:, 0], rows[:, 1 : 1 + len(shift)] = log_total, shift.T
+    rows[:, COLUMNS[1] :].reshape(-1, AXES, AXES)[:, :width, :width] = (
+        covariance + covariance.transpose(1, 0, 2)
+    ).T / 2
+    return rows
+
+
+@kernel
+def _along_curve(y: np.ndarray, batch: np.ndarray, side: float, keys: np.ndarray) -> None:
+    for row in range(len(y)):
+        cell, key = rounded(load(y[row]) * (1 / side)), batch[row] << AXES * _CURVE_BITS
+        for axis in range(AXES):
+            bits = np.int64(cell[axis]) + 128 & 255
+            bits = (bits | bits << 12) & 0x000F000F
+            bits = (bits | bits << 6) & 0x03030303
+            key |= ((bits | bits << 3) & 0x11111111) << axis
+        keys[row] = key
