@@ -44,6 +44,10 @@ def rounded(values: Quad) -> Quad:
     return np.rint(values)
 
 
+def floor(values: Quad) -> Quad:
+    return np.floor(values)
+
+
 @functools.cache
 def teach_numba() -> None:
     from llvmlite import ir
@@ -122,6 +126,7 @@ def teach_numba() -> None:
     define_pair(greater, chosen(">"))
     define(abs, kind, (kind,), intrinsic("llvm.fabs.v4f64"))
     define(rounded, kind, (kind,), intrinsic("llvm.rint.v4f64"))
+    define(floor, kind, (kind,), intrinsic("llvm.floor.v4f64"))
     define(total, types.float64, (kind,), added_up)
     define(quad, kind, (types.Number,) * 4, packed)
     define(operator.getitem, types.float64, (kind, types.Integer), ir.IRBuilder.extract_element)

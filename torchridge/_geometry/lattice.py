@@ -16,6 +16,7 @@ from torchridge._geometry.block import Adjacency, adjacent_in_block, block_shape
 from torchridge._geometry.chart import Chart
 from torchridge._geometry.factors import SphereFactor
 from torchridge._geometry.rows import ball_volume, distinct, norm
+from torchridge._geometry.search.buckets import Buckets
 from torchridge._limits import MOST_MESH_POINTS
 
 _CHUNK = 2**16
@@ -193,7 +194,7 @@ class Lattice:
             cells = axes.cells(centres)
             if math.prod(block_shape(cells, axes.counts).tolist()) <= _EMPTIEST_BLOCK * len(centres):
                 return adjacent_in_block(cells, axes.counts, axes.steps, reach)
-        counts, others = self.chart.neighbours(centres).within(centres, reach)
+        counts, others = Buckets(centres, self.chart.periods, reach / 2).within(centres, reach)
         is_other = others != np.repeat(np.arange(len(centres)), counts)
         return Adjacency(np.append(0, np.cumsum(counts - 1)), others[is_other].astype(np.int32))
 

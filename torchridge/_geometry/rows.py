@@ -26,6 +26,8 @@ def ball_volume(dim: int) -> float:
 def wrap(points: np.ndarray, periods: Sequence[float]) -> np.ndarray:
     """A copy of the rows, inside their box."""
     inside = np.array(points, dtype=float)
+    if inside.size and all(periods) and inside.min() >= 0 and inside.max() < min(periods, default=0):
+        return inside
     for axis, side in enumerate(periods):
         if side:
             values = inside[..., axis]

@@ -45,7 +45,7 @@ class _Settings(NamedTuple):
     max_iter: int
     sideways: float  # With the phase, a `PathTolerance`. It is zero for secant moves.
     phase: float
-    densities: int  # Two with randoms.
+    has_randoms: bool
 
 
 def climb_fused(
@@ -74,7 +74,7 @@ def climb_fused(
         slope=np.empty((count, AXES)),
     )
     sideways, phase = rule.path_tolerance or (0.0, 0.0)
-    settings = _Settings(float(tol), min(int(max_iter), 2**62), sideways, phase, 1 + isinstance(sums, RatioSums))
+    settings = _Settings(float(tol), min(int(max_iter), 2**62), sideways, phase, isinstance(sums, RatioSums))
     done: list[int] = []
 
     def report(points: int) -> None:
@@ -102,14 +102,16 @@ def _climb(
         past = plain(y, 1.0)
         while True:
             y = wrapped(sources[0], y)
-            log_total, shift, covariance = 0.0, y, (y, y, y, y)
-            for number in range(settings.densities):
-                source, own = (sources[1], lists[1]) if number else (sources[0], lists[0])
-                slot = find_list(source, own, 0 if number else batch[row], y)
+            slot = find_list(sources[0], lists[0], batch[row], y)
+            if slot == NO_ROOM:
+                return done
+            log_total, shift, covariance = moments_at(sources[0], lists[0], slot, y, 2)
+            if settings.has_randoms:
+                slot = find_list(sources[1], lists[1], np.int64(0), y)
                 if slot == NO_ROOM:
                     return done
-                found = moments_at(source, own, slot, y, 2)
-                log_total, shift, covariance = _ratio(log_total, shift, covariance, *found) if number else found
+                below = moments_at(sources[1], lists[1], slot, y, 2)
+                log_total, shift, covariance = _ratio(log_total, shift, covariance, *below)
             move = step(rule, y, shift, covariance)
             size = np.sqrt(total(move * move))
             if not size >= settings.tol or moves >= settings.max_iter:

@@ -6,7 +6,9 @@ import numpy as np
 
 from torchridge._compute.compiled import inner, kernel
 from torchridge._geometry.rows import distinct, unique_rows
-from torchridge._geometry.search.neighbours import Neighbours
+from torchridge._geometry.search.buckets import Buckets, close_pairs
+
+_SHUFFLE = np.random.default_rng(0).permutation(2**10)
 
 
 def components(count: int, pairs: np.ndarray) -> np.ndarray:
@@ -39,26 +41,26 @@ def thin(points: np.ndarray, radius: float, periods: Sequence[float], favoured: 
 
     The first `favoured` rows are preferred to the others, which take their turns in a shuffled order.
     """
-    first = np.sort(unique_rows(np.floor(points / (radius / 2)).astype(np.int64))[0])
-    candidates = points.take(first, 0)
-    counts, rivals = Neighbours(candidates, periods).within(candidates, radius)
-    rank = np.where(first < favoured, first, favoured + np.random.default_rng(0).permutation(len(first)))
-    is_kept = np.ones(len(first), dtype=bool)
-    _drop_rivals(np.argsort(rank), np.append(0, np.cumsum(counts)), rivals, is_kept)
-    return first[is_kept]
+    held = Buckets(points[:0], periods, 2 * radius)
+    first = np.flatnonzero(held.add(points[:favoured], radius))
+    return np.append(first, favoured + np.sort(thin_into(held, points[favoured:], radius)))
 
 
-@kernel
-def _drop_rivals(order: np.ndarray, ends: np.ndarray, rivals: np.ndarray, is_kept: np.ndarray) -> None:
-    for row in order:
-        if is_kept[row]:
-            for place in range(ends[row], ends[row + 1]):
-                is_kept[rivals[place]] = rivals[place] == row
+def thin_into(held: Buckets, points: np.ndarray, radius: float) -> np.ndarray:
+    """Add the rows that keep this far from all others, and give their indices in the order in which they came."""
+    order = _shuffled_locally(len(points))
+    return order[held.add(points.take(order, 0), radius)]
+
+
+def _shuffled_locally(count: int) -> np.ndarray:
+    """Taken in order, points would pack more tightly along one heading. Shuffled in runs, they stay in the cache."""
+    order = (np.arange(0, count, len(_SHUFFLE))[:, None] + _SHUFFLE).ravel()
+    return order[order < count]
 
 
 def link_groups(points: np.ndarray, radius: float, periods: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
     """Friends of friends: each row's group, and each group's first row. Groups are in order of that row."""
     # Thousands of rows may coincide. One for each small cell keeps the pairs few.
     first, cell = unique_rows(np.floor(points / (radius / 4)).astype(np.int64))
-    leaders, group = distinct(components(len(first), Neighbours(points[first], periods).pairs(radius))[cell])
+    leaders, group = distinct(components(len(first), close_pairs(points[first], periods, radius))[cell])
     return np.argsort(np.argsort(leaders))[group], np.sort(leaders)

@@ -1,10 +1,10 @@
-"""The nearest of some rows, or all that lie within a radius."""
+"""The nearest of some rows."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from torchridge._compute.compiled import kernel
+from torchridge._compute.compiled import inner, kernel
 from torchridge._compute.quads import load
 from torchridge._compute.threads import chunks, each
 from torchridge._geometry.rows import wrap
@@ -16,78 +16,61 @@ from torchridge._geometry.search.tree import (
     Tree,
     build_tree,
     padded,
+    square_between,
     square_to_box,
-    square_to_point,
 )
 
 _TASK_POINTS = 2**12
-_USUAL_PAIRS = 24  # For each query. Room for more is made when it is needed.
 
 
 class Neighbours:
     def __init__(self, targets: np.ndarray, periods: Sequence[float] = ()) -> None:
         """A period of zero marks an open axis."""
-        self._targets, self._periods = targets, periods
+        self._periods = periods
         self._tree = build_tree(self._inside(targets), periods)
 
     def _inside(self, rows: np.ndarray) -> np.ndarray:
         return wrap(rows, self._periods) if any(self._periods) else rows
 
-    def nearest(self, queries: np.ndarray, count: int = 1, reach: float = np.inf) -> tuple[np.ndarray, np.ndarray]:
+    def nearest(
+        self, queries: np.ndarray, count: int = 1, reach: float | np.ndarray = np.inf
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Distances and indices (n, count). Where none is within reach they are infinity and the number of targets."""
         distance = np.empty((len(queries), count))
         index = np.empty((len(queries), count), dtype=np.int64)
+        reaches = np.zeros(len(queries)) + reach
 
         def search(some: slice) -> None:
             stack = np.empty(STACK, dtype=np.int64)
             points = padded(self._inside(queries[some]))
-            _nearest(self._tree, points, float(reach), distance[some], index[some], stack, np.empty(STACK))
+            _nearest(self._tree, points, reaches[some], distance[some], index[some], stack, np.empty(STACK))
 
         each(search, chunks(len(queries), _TASK_POINTS))
         return distance, index
-
-    def within(self, queries: np.ndarray, radius: float | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each query, the number of targets within its radius; and those targets, end to end."""
-        radii = np.zeros(len(queries)) + radius
-        counts = np.empty(len(queries), dtype=np.int64)
-
-        def search(some: slice) -> np.ndarray:
-            stack = np.empty(STACK, dtype=np.int64)
-            points = padded(self._inside(queries[some]))
-            needed = _USUAL_PAIRS * len(points)
-            while True:
-                found = np.empty(needed, dtype=np.int64)
-                needed = _within(self._tree, points, radii[some], counts[some], found, stack)
-                if needed <= len(found):
-                    return found[:needed]
-
-        return counts, np.concatenate(each(search, chunks(len(queries), _TASK_POINTS)))
-
-    def pairs(self, radius: float) -> np.ndarray:
-        """(k, 2): each pair of targets within the radius, once, with the lower number first."""
-        order = self._tree.rows  # Successive queries then walk the same nodes.
-        counts, second = self.within(self._targets.take(order, 0), radius)
-        first = np.repeat(order, counts)
-        kept = np.flatnonzero(first < second)
-        return np.column_stack([first[kept], second[kept]])
 
 
 @kernel
 def _nearest(
     tree: Tree,
     points: np.ndarray,
-    reach: float,
+    reach: np.ndarray,
     distance: np.ndarray,
     index: np.ndarray,
     stack: np.ndarray,
     squares: np.ndarray,
 ) -> None:
+    """While a query is searched, its rows hold a heap of squares and places, with the worst first."""
     count, periods = distance.shape[1], load(tree.periods)
+    last_best = 0
     for query in range(len(points)):
-        point, best, places = load(points[query]), distance[query], index[query]
+        row, point, best, places = points[query], load(points[query]), distance[query], index[query]
+        worst = reach[query] ** 2
+        if count == 1 and len(tree.points):  # The last query's nearest is seldom far.
+            worst = min(
+                worst, square_between(tree.points[last_best], row, point, periods, tree.periods) * 1.001 + 1e-300
+            )
         for rank in range(count):
-            best[rank], places[rank] = reach**2, -1
-        worst = reach**2
+            best[rank], places[rank] = worst, -1
         top = 0
         stack[0], squares[0] = 0, 0.0
         while top >= 0:
@@ -95,53 +78,35 @@ def _nearest(
             top -= 1
             while square < worst and tree.nodes[node, SECOND_CHILD]:  # Down the nearer child. The other waits.
                 first, second = node + 1, tree.nodes[node, SECOND_CHILD]
-                to_first, to_second = (
-                    square_to_box(tree, first, point, periods),
-                    square_to_box(tree, second, point, periods),
-                )
+                to_first = square_to_box(tree, first, point, periods)
+                to_second = square_to_box(tree, second, point, periods)
                 node = first if to_first <= to_second else second
                 square = min(to_first, to_second)
                 stack[top + 1], squares[top + 1] = first + second - node, max(to_first, to_second)
                 top += squares[top + 1] < worst
             if square >= worst:
                 continue
-            for place in range(tree.nodes[node, FIRST], tree.nodes[node, LAST]):
-                square = square_to_point(tree, place, point, periods, points[query])
+            for place in range(np.uint64(tree.nodes[node, FIRST]), np.uint64(tree.nodes[node, LAST])):
+                square = square_between(tree.points[place], row, point, periods, tree.periods)
                 if square < worst:
-                    rank = count - 1
-                    while rank and best[rank - 1] > square:
-                        best[rank], places[rank] = best[rank - 1], places[rank - 1]
-                        rank -= 1
-                    best[rank], places[rank] = square, place
-                    worst = best[count - 1]
-        for rank in range(count):
-            is_found = places[rank] >= 0
-            best[rank] = np.sqrt(best[rank]) if is_found else np.inf
-            places[rank] = tree.rows[places[rank]] if is_found else len(tree.rows)
+                    _replace_worst(best, places, count, square, np.int64(place))
+                    worst = best[0]
+        last_best = max(places[0], 0)
+        for rank in range(count - 1, -1, -1):
+            square, place = best[0], places[0]
+            _replace_worst(best, places, rank, best[rank], places[rank])
+            best[rank] = np.sqrt(square) if place >= 0 else np.inf
+            places[rank] = tree.rows[place] if place >= 0 else len(tree.rows)
 
 
-@kernel
-def _within(
-    tree: Tree, points: np.ndarray, radii: np.ndarray, counts: np.ndarray, found: np.ndarray, stack: np.ndarray
-) -> int:
-    """The number of all pairs. `found` holds as many of them as it has room for."""
-    total, periods = 0, load(tree.periods)
-    for query in range(len(points)):
-        point, limit, before = load(points[query]), radii[query] ** 2, total
-        top = 0
-        stack[0] = 0
-        while top >= 0:
-            node = stack[top]
-            top -= 1
-            second = tree.nodes[node, SECOND_CHILD]
-            if second:
-                for child in (second, node + 1):
-                    stack[top + 1] = child
-                    top += square_to_box(tree, child, point, periods) <= limit
-                continue
-            for place in range(tree.nodes[node, FIRST], tree.nodes[node, LAST]):
-                if total < len(found):
-                    found[total] = tree.rows[place]
-                total += square_to_point(tree, place, point, periods, points[query]) <= limit
-        counts[query] = total - before
-    return total
+@inner
+def _replace_worst(squares: np.ndarray, places: np.ndarray, size: int, square: float, place: int) -> None:
+    slot = 0
+    while 2 * slot + 1 < size:
+        child = 2 * slot + 1
+        child += squares[min(child + 1, size - 1)] > squares[child]
+        if squares[child] <= square:
+            break
+        squares[slot], places[slot] = squares[child], places[child]
+        slot = child
+    squares[slot], places[slot] = square, place

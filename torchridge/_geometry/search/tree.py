@@ -11,7 +11,6 @@ from torchridge._compute.quads import Quad, greater, lesser, load, quad, store, 
 AXES = 4  # Rows are padded with zeros to at least so many, and any further axes are never cut.
 STACK = 128  # More than a tree is deep.
 FIRST, LAST, SECOND_CHILD = range(3)
-_LEAF = int(__import__("os").environ.get("LEAF", 16))
 _DEEPEST_CUT = 80  # Below this depth nodes are halved by count, which bounds the depth for any points.
 
 
@@ -27,23 +26,31 @@ class Tree(NamedTuple):
 
 
 def padded(rows: np.ndarray) -> np.ndarray:
-    """A contiguous float64 copy of rows (n, D), at least AXES wide."""
-    wide = np.zeros((len(rows), max(AXES, rows.shape[1])))
-    wide[:, : rows.shape[1]] = rows
+    """Rows (n, D) in contiguous float64, at least AXES wide."""
+    if rows.shape[1] >= AXES:
+        return np.require(rows, float, ["C", "W"])
+    wide = np.zeros((len(rows), AXES))
+    for axis, values in enumerate(rows.T):  # Numpy copies short rows slowly.
+        wide[:, axis] = values
     return wide
 
 
-def build_tree(points: np.ndarray, periods: Sequence[float], ends: np.ndarray | None = None) -> Tree:
+def sides_of(periods: Sequence[float], width: int) -> np.ndarray:
+    """The periods of so many axes, with infinity for the open ones."""
+    sides = np.full(width, np.inf)
+    sides[: len(periods)] = [period or np.inf for period in periods]
+    return sides
+
+
+def build_tree(points: np.ndarray, periods: Sequence[float], ends: np.ndarray | None = None, leaf: int = 16) -> Tree:
     """Of rows inside their box. The catalogues of a batch, none of them empty, lie between successive `ends`."""
     points = padded(points)
     count, width = points.shape
     ends = np.array([0, count]) if ends is None else ends
-    sides = np.full(width, np.inf)
-    sides[: len(periods)] = [period or np.inf for period in periods]
     nodes = np.empty((2 * count + 1, 3), dtype=np.int64)
     roots = np.zeros(len(ends) - 1, dtype=np.int64)
-    tree = Tree(points, np.arange(count), nodes, np.empty((0, 2, AXES)), roots, sides)
-    used = _split(tree, ends, np.empty((STACK, 4), dtype=np.int64), np.empty((STACK, 2, AXES)))
+    tree = Tree(points, np.arange(count), nodes, np.empty((0, 2, AXES)), roots, sides_of(periods, width))
+    used = _split(tree, ends, leaf, np.empty((STACK, 4), dtype=np.int64), np.empty((STACK, 2, AXES)))
     tree = tree._replace(nodes=nodes[:used].copy(), boxes=np.zeros((used, 2, AXES)))
     if count:
         _fit_boxes(tree)
@@ -51,7 +58,7 @@ def build_tree(points: np.ndarray, periods: Sequence[float], ends: np.ndarray | 
 
 
 @kernel
-def _split(tree: Tree, ends: np.ndarray, stack: np.ndarray, bounds: np.ndarray) -> int:
+def _split(tree: Tree, ends: np.ndarray, leaf: int, stack: np.ndarray, bounds: np.ndarray) -> int:
     """Cut each node across the middle of its longest side. The result is the number of nodes."""
     used = 0
     for catalogue in range(len(tree.roots)):
@@ -65,7 +72,7 @@ def _split(tree: Tree, ends: np.ndarray, stack: np.ndarray, bounds: np.ndarray) 
             tree.nodes[used, FIRST], tree.nodes[used, LAST], tree.nodes[used, SECOND_CHILD] = first, last, 0
             if parent >= 0:
                 tree.nodes[parent, SECOND_CHILD] = used
-            if last - first <= _LEAF:
+            if last - first <= leaf:
                 top -= 1
             else:
                 middle = (first + last) // 2
@@ -144,12 +151,12 @@ def square_to_box(tree: Tree, node: int, point: Quad, periods: Quad) -> float:
 
 
 @inner
-def square_to_point(tree: Tree, place: int, point: Quad, periods: Quad, row: np.ndarray) -> float:
-    """`row` is the whole of the point, which may have further axes."""
-    gap = abs(load(tree.points[place]) - point)
+def square_between(other: np.ndarray, row: np.ndarray, point: Quad, periods: Quad, all_periods: np.ndarray) -> float:
+    """Of two rows inside the box. The quads hold the leading axes of `row` and of `all_periods`."""
+    gap = abs(load(other) - point)
     gap = lesser(gap, periods - gap)
     square = total(gap * gap)
     for axis in range(AXES, len(row)):
-        apart = abs(tree.points[place, axis] - row[axis])
-        square += min(apart, tree.periods[axis] - apart) ** 2
+        apart = abs(other[axis] - row[axis])
+        square += min(apart, all_periods[axis] - apart) ** 2
     return square

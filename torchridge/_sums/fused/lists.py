@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchridge._compute.compiled import inner, outlined
-from torchridge._compute.quads import Quad, greater, lesser, load, quad, rounded, store, total
+from torchridge._compute.quads import Quad, floor, greater, lesser, load, quad, rounded, store, total
 from torchridge._geometry.search.tree import AXES, FIRST, LAST, SECOND_CHILD, STACK
 from torchridge._sums.fused.source import LOG_CROWD, LOG_TOTAL, Source, brightest, finite
 
@@ -66,7 +66,7 @@ def make_lists(capacity: int) -> Lists:
 @inner
 def wrapped(source: Source, y: Quad) -> Quad:
     periods = load(source.tree.periods)
-    return y - finite(periods) * rounded(y / periods - 0.5)
+    return y - finite(periods) * floor(y / periods)
 
 
 @inner
@@ -142,8 +142,8 @@ def _gather(
     # Copies of the box matter only as far as its whole weight can, and only a little beyond the nearest copy.
     reach = np.sqrt(2 * max(source.masses[root, LOG_TOTAL] - cut, 0.0))
     reach = lesser(periods * 0.5, distance + 2 * half_side) + (reach + 2 * half_side)
-    first_copy = rounded((centre - reach) / periods - 0.5)
-    copies = rounded((centre + reach) / periods - 0.5) - first_copy + 1
+    first_copy = floor((centre - reach) / periods)
+    copies = floor((centre + reach) / periods) - first_copy + 1
     highest = quad(0, 0, 0, 0)
     for number in range(np.int64(copies[0] * copies[1] * copies[2] * copies[3])):
         copy_origin = origin - finite(periods) * (first_copy + _digits(number, copies))
@@ -189,8 +189,8 @@ def _digits(number: int, bases: Quad) -> Quad:
     if number == 0:
         return quad(0, 0, 0, 0)
     strides = quad(1, bases[0], bases[0] * bases[1], bases[0] * bases[1] * bases[2])
-    whole = rounded((number + 0.5) / strides - 0.5)
-    return whole - bases * rounded((whole + 0.5) / bases - 0.5)
+    whole = floor((number + 0.5) / strides)
+    return whole - bases * floor((whole + 0.5) / bases)
 
 
 @inner

@@ -10,6 +10,7 @@ from torchridge._compute.quads import Quad, lesser, load, quad, rounded, store, 
 from torchridge._geometry.search.tree import AXES, FIRST, LAST, SECOND_CHILD, Tree, build_tree, square_to_box
 
 LOG_TOTAL, LOG_AT_MEAN, LOG_CROWD = range(3)
+_LEAF = 32
 _CROWD_RADIUS = 1.0  # Bandwidths. Many light leaves in such a spot matter as their sum does.
 _LEAST_LOG_WEIGHT = -700.0  # Its exponential is not yet zero.
 _NEARLY_BEST = 1.0  # The log of the factor by which the brightest source may be missed.
@@ -30,7 +31,7 @@ def make_source(
     y: np.ndarray, log_weight: np.ndarray, ends: np.ndarray, periods: Sequence[float], side: float, cut: float
 ) -> Source:
     """Of rows (n, D), with the catalogues of a batch between successive `ends`."""
-    tree = build_tree(y, periods, ends)
+    tree = build_tree(y, periods, ends, _LEAF)
     log_weight = np.maximum(log_weight.take(tree.rows), _LEAST_LOG_WEIGHT)
     count = len(tree.nodes)
     source = Source(

@@ -43,8 +43,8 @@ class Ends(NamedTuple):
             field[rows] = part
         return whole
 
-    def joined(self, other: "Ends") -> "Ends":
-        return Ends(*(np.concatenate(pair) for pair in zip(self, other, strict=True)))
+    def joined(self, *others: "Ends") -> "Ends":
+        return Ends(*(np.concatenate(parts) for parts in zip(self, *others, strict=True)))
 
 
 @dataclass(frozen=True)

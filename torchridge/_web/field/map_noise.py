@@ -20,7 +20,7 @@ from torchridge._geometry.rows import norm
 from torchridge._maps.map import Map
 from torchridge._sums.interface import Points
 from torchridge._web.field.climbing import points_at
-from torchridge._web.field.noise import Noise, Strength
+from torchridge._web.field.noise import Noise, Strength, curvature_at
 
 _CLIP, _CLIPPED_SHARE = 3.0, 0.9866  # Within so many sigmas, a Gaussian has this share of its standard deviation.
 _ROUNDS = 20
@@ -63,7 +63,7 @@ class MapNoise(Noise):
     def _curvatures(self, y: np.ndarray) -> np.ndarray:
         """(n, dim): along each axis."""
         points = points_at(self._chart.space, y)
-        log_height, curvature = self._curvature(points)[:2]
+        log_height, curvature = curvature_at(self._field, points)[:2]
         return to_rows(curvature.diagonal().T * log_height.exp())
 
     def _judged(self, points: Points, log_value: Tensor, bend: Tensor) -> Strength:

@@ -60,18 +60,12 @@ class Noise(ABC):
 
     def _strength(self, y: np.ndarray, tangents: np.ndarray | None) -> Strength:
         points = points_at(self._chart.space, y)
-        log_value, curvature, frame = self._curvature(points)
+        log_value, curvature, frame = curvature_at(self._field, points)
         if tangents is not None:
             curvature = _across(curvature, matrix_product(frame.transpose(0, 1), self._chart.tensor(tangents)))
         return self._judged(
             points, log_value, -decompose(curvature, closed_form=True)[0][-1 if tangents is None else 0]
         )
-
-    def _curvature(self, points: Points) -> tuple[Tensor, Tensor, Tensor]:
-        """The field's log, its Hessian over itself, and the frame of that."""
-        log_value, shift, covariance = self._field.moments(points, 2)
-        frame, gradient, hessian = self._field.space.log_derivatives(points.y, shift, covariance)
-        return log_value, torch.addcmul(hessian, gradient[:, None], gradient), frame
 
     @abstractmethod
     def _judged(self, points: Points, log_value: Tensor, bend: Tensor) -> Strength:
@@ -105,6 +99,13 @@ class ShotNoise(Noise):
         log_count = log_value if density.randoms is None else density.over(None).moments(points, 0).log_total
         log_squares = log_count if self._squares is None else self._squares.moments(points, 0).log_total
         return Strength(to_rows(log_count), to_rows(bend * (log_count - log_squares / 2).exp()) / self._noise)
+
+
+def curvature_at(field: SmoothField, points: Points) -> tuple[Tensor, Tensor, Tensor]:
+    """The field's log, its Hessian over itself, and the frame of that."""
+    log_value, shift, covariance = field.moments(points, 2)
+    frame, gradient, hessian = field.space.log_derivatives(points.y, shift, covariance)
+    return log_value, torch.addcmul(hessian, gradient[:, None], gradient), frame
 
 
 def _across(curvature: Tensor, tangents: Tensor) -> Tensor:

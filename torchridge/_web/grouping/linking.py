@@ -53,7 +53,10 @@ def _linked(ruler: Ruler, groups: Groups, reach: np.ndarray, growth: float, poor
         host, has_links = _hosts(Neighbours(groups.centres, ruler.periods), groups, growing, radius[growing])
         is_host = host == np.arange(len(host))
         place = (np.cumsum(is_host) - 1)[host]
-        groups, growing = _joined(ruler, groups, place, groups.centres[is_host]), np.unique(place[growing[has_links]])
+        groups, growing = (
+            _joined(ruler, groups, place, groups.centres.compress(is_host, 0)),
+            np.unique(place[growing[has_links]]),
+        )
     order = np.lexsort([distinct(groups.label)[0], -groups.richness])
     return Groups(np.argsort(order)[groups.label], groups.richness[order], groups.centres[order])
 
@@ -69,27 +72,33 @@ def _hosts(tree: Neighbours, groups: Groups, growing: np.ndarray, radius: np.nda
     """The group that each joins in this round, which may be itself, and which of the growing ones link to any."""
     count = len(groups.richness)
     candidates = min(max(_FEWEST_CANDIDATES, count // len(growing)), count)
-    distance, other = tree.nearest(groups.centres[growing], candidates)
-    # Among equals the more crowded has precedence, so that the order of rows does not matter.
-    crowding = np.full(count, np.inf)
-    crowding[growing] = distance.sum(1)
-    by_rank = np.lexsort([crowding, -groups.richness])
-    rank = np.argsort(by_rank)
-    is_linked = (distance < radius[:, None]) & (other != growing[:, None])
+    distance, other = tree.nearest(groups.centres.take(growing, 0), candidates, radius)
+    is_linked = np.isfinite(distance) & (other != growing[:, None])
     row, column = np.nonzero(is_linked)
-    first, second = np.sort([rank[growing[row]], rank[other[row, column]]], axis=0)
+    links = np.stack([growing[row], other[row, column]])
+    is_involved = np.zeros(count, dtype=bool)
+    is_involved[links] = True
+    # Among equals the more crowded has precedence, so that the order of rows does not matter.
+    crowding, rivals = np.full(count, np.inf), growing[is_involved[growing]]
+    crowding[rivals] = tree.nearest(groups.centres.take(rivals, 0), candidates)[0].sum(1)
+    involved = np.flatnonzero(is_involved)
+    by_rank = involved[np.lexsort([crowding[involved], -groups.richness[involved]])]
+    rank = np.empty(count, dtype=np.int64)
+    rank[by_rank] = np.arange(len(by_rank))
+    first, second = np.minimum(*rank[links]), np.maximum(*rank[links])
     # A group that could join another takes none in itself. Otherwise links would chain, as in friends of friends.
-    is_free = np.ones(count, dtype=bool)
+    is_free = np.ones(len(by_rank), dtype=bool)
     is_free[second] = False
-    best = np.arange(count)
+    best, host = np.arange(len(by_rank)), np.arange(count)
     np.minimum.at(best, second[is_free[first]], first[is_free[first]])
-    return by_rank[best[rank]], is_linked.any(1)
+    host[by_rank] = by_rank[best]
+    return host, np.bincount(row, minlength=len(growing)) > 0
 
 
 def _joined(ruler: Ruler, parts: Groups, place: np.ndarray, anchors: np.ndarray) -> Groups:
     """The groups that the parts make, each of which lies about one anchor."""
     richness = np.bincount(place, parts.richness)
-    offsets = ruler.gap(anchors[place], parts.centres) * parts.richness[:, None]
+    offsets = ruler.gap(anchors.take(place, 0), parts.centres) * parts.richness[:, None]
     centres = anchors + np.column_stack([np.bincount(place, axis) for axis in offsets.T]) / richness[:, None]
     centres = unit(centres) if ruler.is_round else wrap(centres, ruler.periods)
     return Groups(place[parts.label], richness.astype(np.int64), centres)

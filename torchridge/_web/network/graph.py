@@ -4,19 +4,23 @@ Lengths are in bandwidths. The kernel sets them all: two features less than two 
 shorter than that is a structure of its own.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
+from torchridge._compute.compiled import kernel
 from torchridge._geometry.chart import Chart
 from torchridge._geometry.rows import distinct, dot, norm, unit
+from torchridge._geometry.search.buckets import Buckets
+from torchridge._geometry.search.tree import sides_of
 from torchridge._web.network.junctions import merge_junctions
 from torchridge._web.network.paths import Paths, paths_of
-from torchridge._web.network.strands import Strands
+from torchridge._web.network.strands import Strands, chord_between
 
 # The log density's slope at the end of a uniform rod. A ridge runs on past the last galaxy, ever steeper.
 _END_SLOPE = np.sqrt(2 / np.pi)
 _SHORTEST_STRAND = 0.5  # Two links. One alone gives no heading that can be trusted.
 _LONGEST_BRIDGE = 2.2  # A branch's ridge fades where the kernel no longer parts it from the filament that it joins.
-_TARGETS = 32  # Points within a bridge's reach: about two strands' worth.
 _OWN_STRETCH = 16  # Points back along its own strand to which an end is not bridged: more than lie within reach.
 _SHORTEST_SPUR = 1.5  # The flank of any lone clump makes shorter ones.
 _SHORTEST_LOOP = 5.0  # A ring of galaxies has a hole only if its radius is over one, or its length over about six.
@@ -100,7 +104,7 @@ def _bridges(chart: Chart, y: np.ndarray, paths: Paths, modes: int) -> np.ndarra
     is_open = paths.ends[:, 0] != paths.ends[:, 1]
     start, last = paths.start[is_open], paths.sizes[is_open] - 1
     ends, back = paths.ends[is_open].ravel(), np.minimum(3, last)  # Three links steady the heading.
-    heading = np.zeros_like(y)
+    heading = np.zeros(y.shape)
     heading[ends] = unit(
         chart.gap(y[paths.vertex[np.column_stack([start + back, start + last - back]).ravel()]], y[ends])
     )
@@ -108,19 +112,43 @@ def _bridges(chart: Chart, y: np.ndarray, paths: Paths, modes: int) -> np.ndarra
     owner[paths.vertex], place[paths.vertex] = paths.owner, paths.rank
 
     targets = np.flatnonzero((owner >= 0) | (np.arange(len(y)) < modes))
-    distances, indices = chart.neighbours(y[targets]).nearest(y[ends], _TARGETS, _LONGEST_BRIDGE)
-    found = np.nonzero(np.isfinite(distances))
-    distance, target, end = distances[found], targets[indices[found]], ends[found[0]]
-    chord = unit(chart.gap(y[end], y[target]))
-    ahead, facing = dot(chord, heading[end]), -dot(chord, heading[target])
-    behind = (owner[target] == owner[end]) & (np.abs(place[target] - place[end]) < _OWN_STRETCH)
-    # A far target must lie within 53 degrees of the heading. The closer it is, the less its bearing says.
-    allowed = (ahead > np.minimum(distance - 0.6, 0.6)) & ~behind
-    # Turning aside costs up to 2.5 times the length. An end that faces within 45 degrees, or a mode, is preferred.
-    cost = distance * (2.5 - 1.5 * ahead) * np.where((facing > 0.7) | (target < modes), 0.6, 1.0)
-    distances[found] = np.where(allowed, cost, np.inf)
-    bridged = np.flatnonzero(np.isfinite(distances.min(1)))
-    return np.column_stack([ends[bridged], targets[indices[bridged, distances[bridged].argmin(1)]]])
+    counts, found = Buckets(y.take(targets, 0), chart.periods, _LONGEST_BRIDGE / 2).within(y[ends], _LONGEST_BRIDGE)
+    vertices, best = _Vertices(np.ascontiguousarray(y), heading, owner, place, modes), np.full(len(ends), -1)
+    _choose_targets(vertices, sides_of(chart.periods, y.shape[1]), ends, counts, targets[found], best)
+    return np.column_stack([ends, best])[best >= 0]
+
+
+class _Vertices(NamedTuple):
+    y: np.ndarray
+    heading: np.ndarray  # Out of a loose end, and zero elsewhere.
+    owner: np.ndarray  # The path,
+    place: np.ndarray  # and the place along it.
+    modes: int  # They come first.
+
+
+@kernel
+def _choose_targets(
+    vertices: _Vertices,
+    periods: np.ndarray,
+    ends: np.ndarray,
+    counts: np.ndarray,
+    targets: np.ndarray,
+    best: np.ndarray,
+) -> None:
+    """Each end has `counts` of the `targets` within its reach."""
+    y, heading, owner, place, modes = vertices
+    last = 0
+    for number, end in enumerate(ends):
+        least, last = np.inf, last + counts[number]
+        for target in targets[last - counts[number] : last]:
+            if owner[target] == owner[end] and abs(place[target] - place[end]) < _OWN_STRETCH:
+                continue
+            distance, ahead, facing = chord_between(y, heading, periods, end, target)
+            # Turning costs up to 2.5 times the length. An end that faces within 45 degrees, or a mode, is preferred.
+            cost = distance * (2.5 - 1.5 * ahead) * (0.6 if facing > 0.7 or target < modes else 1.0)
+            # A far target must lie within 53 degrees of the heading. The closer it is, the less its bearing says.
+            if ahead > min(distance - 0.6, 0.6) and cost < least:
+                least, best[number] = cost, target
 
 
 def _pruned(chart: Chart, y: np.ndarray, paths: Paths) -> Paths:

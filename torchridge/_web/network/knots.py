@@ -5,6 +5,7 @@ import numpy as np
 from torchridge._compute.compiled import inner, kernel
 from torchridge._compute.threads import chunks, each
 from torchridge._geometry.chart import Chart
+from torchridge._geometry.search.buckets import Buckets
 from torchridge._geometry.search.groups import link_groups
 
 _INNER, _OUTER = 2 / 3, 4 / 3  # The paper's annulus.
@@ -17,7 +18,7 @@ def find_knots(chart: Chart, ridge: np.ndarray) -> np.ndarray:
     """One position for each group of evenly thinned ridge points that see three branches or more."""
     if len(ridge) == 0:
         return ridge
-    around = chart.neighbours(ridge)
+    around = Buckets(ridge, chart.periods, _OUTER)
 
     def branches(some: slice) -> np.ndarray:
         counts, others = around.within(ridge[some], _OUTER)

@@ -1,13 +1,15 @@
 """Connectivity: how often filaments cross a sphere about each centre."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from torchridge._compute.threads import chunks
 from torchridge._errors import InputError
 from torchridge._geometry.rows import distinct, dot, norm
 from torchridge._geometry.ruler import Ruler
-from torchridge._geometry.sampling import sample_rows
-from torchridge._geometry.search.neighbours import Neighbours
+from torchridge._geometry.sampling import sample_of
+from torchridge._geometry.search.buckets import Buckets
 from torchridge._web.findings import Crossings
 from torchridge._web.properties.proximity import Samples
 
@@ -26,12 +28,7 @@ def count_crossings(ruler: Ruler, samples: Samples, centres: np.ndarray, radius:
     if len(first) and len(centres):
         placed, here, chord = ruler.place(samples.points), ruler.place(centres), ruler.chord(radius)
         start, end, owner = placed[first], placed[first + 1], samples.filament[first]
-        tree, reach = Neighbours(start, ruler.periods), chord + norm(ruler.gap(start, end)).max()
-        probes = sample_rows(len(here), _PROBES)
-        usual_pairs = tree.within(here[probes], reach[probes])[0].mean()
-        for some in chunks(len(here), _MOST_PAIRS // max(1, int(usual_pairs))):
-            pairs, segment = tree.within(here[some], reach[some])
-            centre = np.repeat(np.arange(len(pairs)), pairs)
+        for some, centre, segment in _pairs(ruler, start, here, chord + norm(ruler.gap(start, end)).max()):
             near, far = (ruler.gap(here[some][centre], side[segment]) for side in (start, end))
             count = _crossings(near, far, ruler.gap(start[segment], end[segment]), chord[some][centre])
             crossings[some] = np.bincount(centre, count, len(here[some]))
@@ -39,6 +36,20 @@ def count_crossings(ruler: Ruler, samples: Samples, centres: np.ndarray, radius:
             firsts = distinct(centre * (int(owner.max()) + 1) + crossed)[0]
             filaments[some] = np.bincount(centre[firsts], minlength=len(here[some]))
     return Crossings(centres, radius, crossings, filaments)
+
+
+def _pairs(
+    ruler: Ruler, points: np.ndarray, centres: np.ndarray, reach: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Some centres at a time, with pairs of one of those and a point that include all within its reach."""
+    size = np.ceil(2 * np.log2(reach))
+    for rows in (np.flatnonzero(size == each) for each in np.unique(size)):
+        radius = float(reach[rows].max())
+        around = Buckets(points, ruler.periods, radius)
+        usual = around.within(centres[sample_of(rows, _PROBES)], radius)[0].mean()
+        for some in chunks(len(rows), _MOST_PAIRS // max(1, int(usual))):
+            counts, found = around.within(centres[rows[some]], radius)
+            yield rows[some], np.repeat(np.arange(len(counts)), counts), found
 
 
 def _crossings(start: np.ndarray, end: np.ndarray, span: np.ndarray, radius: np.ndarray) -> np.ndarray:

@@ -19,14 +19,14 @@ from torchridge._web.field.mesh import lay_mesh
 from torchridge._web.field.places import Describer
 from torchridge._web.network.filaments import Skeleton, Verdict, trace_skeleton
 from torchridge._web.network.nodes import find_modes, to_modes
-from torchridge._web.rates.evidence import Evidence, score, usual_evidence, weigh
+from torchridge._web.rates.evidence import Evidence, lone_paths, score, usual_evidence, weigh
 from torchridge._web.rates.extent import closed_gaps, extended_scores
 from torchridge._web.rates.false_rate import false_rates
 from torchridge._web.rates.scattering import scatter
 from torchridge._web.sample import Grouping, Sample
 
 # A rate is as precise as the false filaments are many, so a small sample is scattered more often than a large one.
-_SCATTERINGS = {10_000: 1, 500: 2, 0: 4}  # For a skeleton of at least so many paths.
+_SCATTERINGS = {2000: 1, 500: 2, 0: 4}  # For a skeleton of at least so many paths.
 _ROUGH = Stopping(tol=2e-3, max_iter=30)  # A skeleton needs only some of the starts on each stretch of ridge.
 _CLUMP_LINKS = 2.0  # Linking lengths. A clump is then 4 times as dense as the mean, or on the sky twice.
 _STREAM = 2**32  # Apart from those of the bootstrap's replicates.
@@ -52,13 +52,14 @@ class Calibration:
         if not paths:
             return Verdict(skeleton.paths, np.zeros(0, dtype=bool), np.zeros(0), count)
         by_chance = self._by_chance(count)
-        usual, centres = usual_evidence(by_chance), self.grouping.groups.centres
-        own, *false = (score(chart, evidence, usual) for evidence in (self._weigh(skeleton, centres), *by_chance))
+        usual, groups = usual_evidence(by_chance), self._weighted(self.grouping.groups.centres)
+        evidence = self._weigh(skeleton, groups)
+        own, *false = (score(chart, each, usual) for each in (evidence, *by_chance))
         y, rates = skeleton.points.y, np.ones(len(own.paths))
         nearest = chart.neighbours(chart.scaled(self.sample.points)).nearest(y)[1][:, 0]
         clump = self.grouping.clumps(_CLUMP_LINKS).label[nearest]
         extended = extended_scores(chart, y, own.paths, own.score, clump)
-        tried = np.isfinite(extended) & ~own.is_lone
+        tried = np.isfinite(extended) & ~lone_paths(chart, evidence, groups, own.paths)
         rates[tried] = false_rates(
             extended[tried],
             own.length[tried],
@@ -82,12 +83,14 @@ class Calibration:
         with progress_bar(self.shows_progress, "false rates", "scattering") as update:
             return each_on(self.describe.chart.device, scattered, range(count))
 
-    def _weigh(self, skeleton: Skeleton, centres: np.ndarray) -> Evidence:
-        chart, richness = self.describe.chart, self.grouping.groups.richness
+    def _weighted(self, centres: np.ndarray) -> Draw:
         # A group counts by its diameter: the length of filament that it takes up, and from which it leaves no other.
-        weight = self.grouping.mean_weight(self.grouping.groups) * np.cbrt(richness)
-        groups = scaled_sample(chart, self.sample.ruler.native(centres), weight, len(self.sample.points))
-        return weigh(chart, skeleton, groups, self.density, self.contrast, self._sampling(skeleton.points.y))
+        weight = self.grouping.mean_weight(self.grouping.groups) * np.cbrt(self.grouping.groups.richness)
+        return scaled_sample(self.describe.chart, self.sample.ruler.native(centres), weight, len(self.sample.points))
+
+    def _weigh(self, skeleton: Skeleton, groups: Draw) -> Evidence:
+        sampling = self._sampling(skeleton.points.y)
+        return weigh(self.describe.chart, skeleton, groups, self.density, self.contrast, sampling)
 
     def _sampling(self, y: np.ndarray) -> np.ndarray:
         """What the number of groups under the kernel changes with."""
@@ -101,7 +104,7 @@ class Calibration:
         moved = scatter(grouping.window, ruler.place(sample.points), grouping.groups, grouping.scattered, rng)
         points, weight = ruler.native(moved.placed), sample.weight[moved.rows]
         galaxies = scaled_sample(self.describe.chart, points, weight, len(sample.points))
-        return self._weigh(self._skeleton(galaxies), moved.centres)
+        return self._weigh(self._skeleton(galaxies), self._weighted(moved.centres))
 
     def _skeleton(self, galaxies: Draw) -> Skeleton:
         """By the sample's own stages, less all that a skeleton does not need."""

@@ -8,8 +8,8 @@ would pass the noise on a real filament's flank, and curvature alone is too nois
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
+from torchridge._compute.threads import chunks
 from torchridge._estimation.density import Density
 from torchridge._geometry.arrays import to_rows
 from torchridge._geometry.chart import Chart
@@ -17,6 +17,7 @@ from torchridge._geometry.rows import norm
 from torchridge._web.field.climbing import points_at
 from torchridge._web.field.contrast import Contrast
 from torchridge._web.field.draws import Draw, density_of
+from torchridge._web.field.noise import curvature_at
 from torchridge._web.network.filaments import Skeleton
 from torchridge._web.network.graph import split_faint_tails
 from torchridge._web.network.paths import Paths
@@ -24,6 +25,7 @@ from torchridge._web.network.paths import Paths
 _FLOOR = 0.25  # Of the mean density, added under each log. Otherwise one empty stretch would outweigh all the rest.
 _LEVEL_VERTICES, _MOST_LEVELS = 600, 16  # So many vertices are some 30 filaments, which give a mean to a fifth sigma.
 _BORROWED = 1.5  # So far from its junction, a spur's density is still that of the filament which it leaves.
+_CHUNK = 2**17  # Points whose Hessians are held at a time.
 _RIVALS = 6  # The nearest groups, among which is the one that adds most to a place.
 
 
@@ -32,7 +34,8 @@ class Evidence(NamedTuple):
 
     skeleton: Skeleton
     value: np.ndarray
-    others: np.ndarray  # The density over its mean, without the group that adds most.
+    height: np.ndarray  # The groups' density over its mean,
+    log_count: np.ndarray  # and their weight under the kernel.
     sampling: np.ndarray  # Any quantity with which the noise changes from place to place, such as the distance.
 
     def along_paths(self) -> tuple[np.ndarray, np.ndarray]:
@@ -67,7 +70,6 @@ class Scores(NamedTuple):
     length: np.ndarray
     excess: np.ndarray  # The mean evidence above what is usual.
     score: np.ndarray
-    is_lone: np.ndarray  # Whether it is only the flank of one group.
 
 
 def weigh(
@@ -75,23 +77,36 @@ def weigh(
 ) -> Evidence:
     """`groups` are weighted centres. Their density has the precision and the randoms of `like`."""
     count = len(skeleton.points.y)
-    used, value, others = np.flatnonzero(skeleton.paths.degrees(count)), np.zeros(count), np.zeros(count)
-    if len(used):
-        y, tangent = skeleton.points.y[used], chart.tensor(skeleton.points.tangents[used, 0])
-        density, points = density_of(chart, [groups], like.dtype).over(like.randoms), points_at(chart.space, y)
-        log_total, shift, covariance = density.moments(points, 2)
-        log_count = to_rows(log_total if like.randoms is None else density.over(None).moments(points, 0).log_total)
-        frame, gradient, hessian = chart.space.log_derivatives(points.y, shift, covariance)
-        curvature, along = torch.addcmul(hessian, gradient[:, None], gradient), (frame * tangent[:, None]).sum(0)
-        across = sum(curvature[axis, axis] for axis in range(chart.dim)) - (curvature * along * along[:, None]).sum(
-            (0, 1)
+    used = np.flatnonzero(skeleton.paths.degrees(count))
+    value, height, log_count = np.zeros((3, count))
+    density = density_of(chart, [groups], like.dtype).over(like.randoms)
+
+    def fill(some: slice) -> None:
+        rows = used[some]
+        y = skeleton.points.y.take(rows, 0)
+        points = points_at(chart.space, y)
+        log_value, curvature, frame = curvature_at(density, points)
+        log_count[rows] = to_rows(
+            log_value if like.randoms is None else density.over(None).moments(points, 0).log_total
         )
-        height, bend = 1 + contrast(y, log_count), np.maximum(-to_rows(across) / (chart.dim - 1), 0)
-        distance, near = chart.neighbours(groups.y).nearest(y, _RIVALS)
-        largest = (np.append(groups.weight, 0)[near] * np.exp(-(distance**2) / 2)).max(1)
-        value[used] = np.log(height + _FLOOR) + np.log(height * bend + _FLOOR)
-        others[used] = height * np.maximum(1 - largest * np.exp(-log_count), 0)
-    return Evidence(skeleton, value, others, sampling)
+        along = (frame * chart.tensor(skeleton.points.tangents[rows, 0])[:, None]).sum(0)
+        trace = sum(curvature[axis, axis] for axis in range(chart.dim))
+        across = to_rows(trace - ((curvature * along).sum(1) * along).sum(0))
+        height[rows] = own = 1 + contrast(y, log_count[rows])
+        value[rows] = np.log(own + _FLOOR) + np.log(own * np.maximum(-across / (chart.dim - 1), 0) + _FLOOR)
+
+    for some in chunks(len(used), _CHUNK) if len(used) else ():
+        fill(some)
+    return Evidence(skeleton, value, height, log_count, sampling)
+
+
+def lone_paths(chart: Chart, evidence: Evidence, groups: Draw, paths: Paths) -> np.ndarray:
+    """Those that are only the flank of one group: without the group that adds most, they are below the mean."""
+    y = evidence.skeleton.points.y
+    distance, near = chart.neighbours(groups.y).nearest(y, _RIVALS)
+    largest = (np.append(groups.weight, 0)[near] * np.exp(-(distance**2) / 2)).max(1)
+    others = evidence.height * np.maximum(1 - largest * np.exp(-evidence.log_count), 0)
+    return paths.lengths(chart, y, np.log((others + _FLOOR) / (1 + _FLOOR))) < 0
 
 
 def score(chart: Chart, evidence: Evidence, usual: Usual) -> Scores:
@@ -99,7 +114,6 @@ def score(chart: Chart, evidence: Evidence, usual: Usual) -> Scores:
     mean, deviation = (np.interp(evidence.sampling, usual.sampling, values) for values in usual[1:])
     y, excess = evidence.skeleton.points.y, (evidence.value - mean) / deviation
     paths = split_faint_tails(chart, y, evidence.skeleton.paths, 1 + excess)
-    is_lone = paths.lengths(chart, y, np.log((evidence.others + _FLOOR) / (1 + _FLOOR))) < 0
     steps, owner = norm(paths.spans(chart, y)), paths.edge_owner
     length = np.bincount(owner, steps, len(paths))
     along = np.cumsum(steps) - steps / 2 - (np.cumsum(length) - length)[owner]
@@ -107,6 +121,4 @@ def score(chart: Chart, evidence: Evidence, usual: Usual) -> Scores:
     from_junction = np.where(is_loose[:, 0], length[owner] - along, along)
     own = steps * ((is_loose[:, 0] == is_loose[:, 1]) | (from_junction > _BORROWED))
     total, counted = (np.bincount(owner, part, len(paths)) for part in (own * excess[paths.edges].mean(1), own))
-    return Scores(
-        paths, length, total / np.maximum(counted, 1e-300), total / np.sqrt(np.maximum(counted, 1.0)), is_lone
-    )
+    return Scores(paths, length, total / np.maximum(counted, 1e-300), total / np.sqrt(np.maximum(counted, 1.0)))

@@ -11,6 +11,7 @@ from torchridge._geometry.lattice import Lattice
 from torchridge._geometry.rows import norm, unique_rows
 from torchridge._geometry.ruler import Ruler
 from torchridge._geometry.sampling import sample_of
+from torchridge._geometry.search.buckets import close_pairs
 from torchridge._geometry.search.groups import components
 from torchridge._geometry.search.neighbours import Neighbours
 
@@ -58,7 +59,7 @@ class InferredFootprint:
         cells = Lattice(chart, spacing).near(chart.scaled(points), wide / radius + 2 * spacing)
         clearance = self._ruler.arc(tree.nearest(chart.native(cells))[0][:, 0])
         empty = np.flatnonzero(clearance > radius)
-        hole = components(len(empty), chart.neighbours(cells[empty]).pairs(1.5 * spacing))
+        hole = components(len(empty), close_pairs(cells[empty], chart.periods, 1.5 * spacing))
         outside = empty[np.isin(hole, hole[clearance[empty] > wide])]
         self._balls, self._clearance = (Neighbours(chart.native(cells[outside])), np.append(clearance[outside], 0))
         self._tree, self._rim, self._wide = tree, radius * (1 + 2 * spacing), wide
