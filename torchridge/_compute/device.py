@@ -3,7 +3,7 @@
 import contextlib
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 
@@ -89,6 +89,11 @@ def is_host(device: torch.device) -> bool:
 def each_on(device: torch.device, function: Callable[[_Item], _Result], items: Iterable[_Item]) -> list[_Result]:
     """`each`, for tensor work. A device's stream belongs to the caller's thread, so its work stays there."""
     return each(function, items) if is_host(device) else list(map(function, items))
+
+
+def together(device: torch.device, *stages: Callable[[], Any]) -> list[Any]:
+    """The results of stages that do not depend on each other. The longest should come first."""
+    return each_on(device, lambda stage: stage(), stages)
 
 
 def memory_budget(device: torch.device) -> int:

@@ -26,16 +26,33 @@ def along_top_eigenvector(matrices: Tensor, vectors: Tensor) -> Tensor:
     Without its trace, and scaled to a square sum of 6, a matrix B has the characteristic polynomial
     x^3 - 3 x - det B. So its largest root r is a cosine, and the projection is (B^2 + r B + r^2 - 3) / (3 r^2 - 3).
     """
-    centred = matrices.clone()
-    centred.diagonal().T.sub_(matrices.diagonal().T.sum(0), alpha=1 / 3)
-    centred = centred.mul_((centred * centred).sum([0, 1]).div_(6).clamp_(min=1e-60).rsqrt_())
-    first, second, third = unstack(centred)
-    determinant = torch.linalg.cross(first, second, dim=0).mul_(third).sum(0)
-    root = determinant.div_(2).clamp_(-1, 1).acos_().div_(3).cos_().mul_(2)
+    centred, _, root = _standard(matrices)
     once, excess = (centred * vectors).sum(1), (root * root).sub_(3)
     top = (centred * once).sum(1).addcmul_(once, root).addcmul_(vectors, excess)
     # Where the two largest eigenvalues coincide this is 0 / 0, and no direction is the filament's.
     return top.div_(excess.add_(2).mul_(3).clamp_(min=1e-7))
+
+
+def extreme_eigenvalue(matrices: Tensor, is_largest: bool) -> Tensor:
+    """The largest or the least, without the eigenvectors."""
+    sign = 1 if is_largest else -1
+    if len(matrices) == 2:
+        first, cross, second = matrices[0, 0], matrices[0, 1], matrices[1, 1]
+        return (first + second) / 2 + sign * torch.hypot((first - second) / 2, cross)
+    if len(matrices) == 3 and matrices.dtype == torch.float64:
+        _, spread, root = _standard(matrices if is_largest else -matrices)
+        return (matrices[0, 0] + matrices[1, 1] + matrices[2, 2]) / 3 + sign * spread * root
+    return decompose(matrices, closed_form=True)[0][0 if is_largest else -1]
+
+
+def _standard(matrices: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Without their traces, and scaled to a square sum of 6; what they were divided by; and their largest roots."""
+    centred = matrices.clone()
+    centred.diagonal().T.sub_(matrices.diagonal().T.sum(0), alpha=1 / 3)
+    spread = (centred * centred).sum([0, 1]).div_(6).clamp_(min=1e-60).sqrt_()
+    first, second, third = unstack(centred.div_(spread))
+    determinant = torch.linalg.cross(first, second, dim=0).mul_(third).sum(0)
+    return centred, spread, determinant.div_(2).clamp_(-1, 1).acos_().div_(3).cos_().mul_(2)
 
 
 def _general(matrices: Tensor) -> tuple[Tensor, Tensor]:

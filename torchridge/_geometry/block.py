@@ -13,7 +13,7 @@ class Adjacency(NamedTuple):
     """The neighbours of cell i are `others[ends[i] : ends[i + 1]]`."""
 
     ends: np.ndarray
-    others: np.ndarray
+    others: np.ndarray  # Of uint32.
 
 
 def block_shape(cells: np.ndarray, counts: np.ndarray) -> np.ndarray:
@@ -32,7 +32,7 @@ def adjacent_in_block(cells: np.ndarray, counts: np.ndarray, steps: np.ndarray, 
     strides = np.array(numbers.strides) // numbers.itemsize
     moves = np.array(list(itertools.product((-1, 0, 1), repeat=len(counts))))
     shifts = moves[moves.any(1) & (norm(moves * steps) <= reach)] @ strides
-    found = Adjacency(np.zeros(cells.shape[1] + 1, dtype=np.int64), np.empty(cells.shape[1] * len(shifts), np.int32))
+    found = Adjacency(np.zeros(cells.shape[1] + 1, dtype=np.int64), np.empty(cells.shape[1] * len(shifts), np.uint32))
     _look_around(numbers.ravel(), strides @ (cells + 1), shifts, found)
     return found
 

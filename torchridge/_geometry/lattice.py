@@ -17,6 +17,7 @@ from torchridge._geometry.chart import Chart
 from torchridge._geometry.factors import SphereFactor
 from torchridge._geometry.rows import ball_volume, distinct, norm
 from torchridge._geometry.search.buckets import Buckets
+from torchridge._geometry.search.names import Roll, names_of
 from torchridge._limits import MOST_MESH_POINTS
 
 _CHUNK = 2**16
@@ -36,7 +37,7 @@ class _FlatAxes:
         return self._wrapped(np.floor(y / self.steps).astype(np.int64).T)
 
     def centres(self, cells: np.ndarray) -> np.ndarray:
-        return (cells.T + 0.5) * self.steps
+        return np.ascontiguousarray(((cells + 0.5) * self.steps[:, None]).T)
 
     def moves(self, cells: np.ndarray) -> list[np.ndarray]:
         return [
@@ -125,13 +126,9 @@ class Lattice:
     def occupied(self, y: np.ndarray) -> np.ndarray:
         """The index of one row in each cell that holds any."""
 
-        def firsts(some: slice) -> tuple[np.ndarray, np.ndarray]:
-            names = _names(self._cells(y[some]))
-            first = distinct(names)[0]
-            return some.start + first, names[first]
-
-        first, names = (np.concatenate(part) for part in zip(*each(firsts, chunks(len(y), _CHUNK)), strict=True))
-        return first[distinct(names)[0]]
+        names = np.concatenate(each(lambda some: names_of(self._cells(y[some])), chunks(len(y), _CHUNK)))
+        roll = Roll()
+        return np.concatenate([some.start + roll.enter(names[some])[1] for some in chunks(len(y), _CHUNK)])
 
     def near(self, y: np.ndarray, reach: float) -> np.ndarray:
         """The centres of the cells within about `reach` of the rows."""
@@ -142,12 +139,12 @@ class Lattice:
             # Anchors this far apart have balls of their own, which bounds the count from below before any work.
             check_mesh_count(len(Lattice(self.chart, 2 * reach).occupied(anchors)) / 2**dim * ball)
         if (flat := self._flat) and math.prod(2 * flat.radii(reach) + 1) <= _MOST_STENCIL:
-            cells = np.concatenate(
-                each(lambda some: _distinct(flat.within(anchors[some], reach)), chunks(len(anchors), _CHUNK // 4)),
-                axis=1,
-            )
-            check_mesh_count((cells := _distinct(cells)).shape[1])
-            return flat.centres(cells[:, _in_order(cells)])
+            roll, parts = _roll(), []
+            for some in chunks(len(anchors), _CHUNK // 4):
+                parts.append(_unseen(roll, flat.within(anchors[some], reach)))
+                check_mesh_count(roll.count - 1)
+            cells = np.concatenate(parts, axis=1)
+            return flat.centres(cells.take(_in_order(cells), 1))
         around = self.chart.neighbours(anchors)
         sure = reach / (_RING_SLACK * self.spacing * math.sqrt(dim)) - 0.5
         return self.flood(anchors, lambda centres: np.isfinite(around.nearest(centres, reach=reach)[0][:, 0]), sure)
@@ -163,30 +160,22 @@ class Lattice:
 
         Those up to `sure` moves from a seed's cell are known to be wanted.
         """
-        seen, found, count = np.zeros(1, dtype=np.uint64), [seeds[:0]], 0
-
-        def unseen(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            names = _names(cells)
-            first = distinct(names)[0]
-            first = first[seen[np.minimum(np.searchsorted(seen, names[first]), len(seen) - 1)] != names[first]]
-            return cells[:, first], names[first]
-
-        cells, names = unseen(self._cells(seeds))
-        while len(names):
-            seen, centres = np.sort(np.concatenate([seen, names])), self._centres(cells)
-            keep = wanted(centres) if len(found) - 1 > sure else np.ones(len(centres), dtype=bool)
-            found.append(centres[keep])
-            check_mesh_count(count := count + len(found[-1]))
-            parts = each(
-                lambda some: unseen(self._moves(some)),
-                [cells[:, some][:, keep[some]] for some in chunks(len(keep), _CHUNK // 4)],
-            )
-            cells, names = (np.concatenate(part, axis=-1) for part in zip(*parts, strict=True))
-            if len(parts) > 1:
-                first = distinct(names)[0]
-                cells, names = cells[:, first], names[first]
-        centres = np.concatenate(found)
-        return centres[_in_order(centres.T)]
+        roll, found, count = _roll(), [], 0
+        cells = _unseen(roll, self._cells(seeds))
+        while cells.shape[1]:
+            centres = self._centres(cells)
+            if len(found) > sure:
+                kept = np.flatnonzero(wanted(centres))
+                cells, centres = cells.take(kept, 1), centres.take(kept, 0)
+            found.append(cells if self._flat else centres.T)
+            check_mesh_count(count := count + len(centres))
+            parts = [_unseen(roll, self._moves(cells[:, some])) for some in chunks(len(centres), _CHUNK // 4)]
+            cells = np.concatenate(parts, axis=1)
+        if not found:
+            return seeds[:0]
+        axes = np.concatenate(found, axis=1)
+        axes = axes.take(_in_order(axes), 1)
+        return self._centres(axes) if self._flat else axes.T.copy()
 
     def adjacent(self, centres: np.ndarray, reach: float) -> Adjacency:
         """Among these cells, the neighbours of each within `reach`, which is under two spacings."""
@@ -196,7 +185,7 @@ class Lattice:
                 return adjacent_in_block(cells, axes.counts, axes.steps, reach)
         counts, others = Buckets(centres, self.chart.periods, reach / 2).within(centres, reach)
         is_other = others != np.repeat(np.arange(len(centres)), counts)
-        return Adjacency(np.append(0, np.cumsum(counts - 1)), others[is_other].astype(np.int32))
+        return Adjacency(np.append(0, np.cumsum(counts - 1)), others[is_other].astype(np.uint32))
 
     def _cells(self, y: np.ndarray) -> np.ndarray:
         return np.concatenate(
@@ -218,25 +207,21 @@ class Lattice:
         return np.concatenate(moves, axis=1)
 
 
-def _distinct(cells: np.ndarray) -> np.ndarray:
-    """As in a flood, the one cell whose name is zero is passed over. Results number their starts without it."""
-    first = distinct(names := _names(cells))[0]
-    return cells[:, first[names[first] != 0]]
+def _roll() -> Roll:
+    """The one cell whose name is zero is always passed over. Results number their starts without it."""
+    roll = Roll()
+    roll.enter(np.zeros(1, dtype=np.uint64))
+    return roll
+
+
+def _unseen(roll: Roll, cells: np.ndarray) -> np.ndarray:
+    return cells.take(roll.enter(names_of(cells))[1], 1)
 
 
 def _in_order(axes: np.ndarray) -> np.ndarray:
     """By the last coordinate, then the one before. Their ranks sort fastest, as small whole numbers."""
-    ranks = (distinct(axis)[1] for axis in axes)
+    ranks = (axis - axis.min(initial=0) if axis.dtype.kind == "i" else distinct(axis)[1] for axis in axes)
     return np.lexsort([rank.astype(np.min_scalar_type(rank.max(initial=0))) for rank in ranks])
-
-
-def _names(cells: np.ndarray) -> np.ndarray:
-    """A 64-bit hash of each cell (dim, n), since far outliers leave no room to number them."""
-    name = np.ones(cells.shape[1], dtype=np.uint64)
-    for index in cells:
-        name = (name + index.view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
-        name ^= name >> np.uint64(29)
-    return name
 
 
 def check_mesh_count(count: float) -> None:

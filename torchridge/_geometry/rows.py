@@ -54,15 +54,3 @@ def distinct(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     is_new[1:] = ordered[1:] != ordered[:-1]
     place[order] = np.cumsum(is_new) - 1
     return (np.minimum.reduceat(order, np.flatnonzero(is_new)) if len(keys) else order), place
-
-
-def unique_rows(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For rows of integers, the first index of each distinct row, and each row's place among those."""
-    key, span = np.zeros(len(cells), dtype=np.int64), 1
-    for column in cells.T if len(cells) else ():
-        column = column - column.min()
-        if span * (int(column.max()) + 1) >= 2**62:  # Far outliers: ranks are as good as values.
-            key, column = distinct(key)[1], distinct(column)[1]
-            span = int(key.max()) + 1
-        key, span = key * (int(column.max()) + 1) + column, span * (int(column.max()) + 1)
-    return distinct(key)

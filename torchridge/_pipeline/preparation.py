@@ -21,7 +21,7 @@ from torchridge._pipeline.inputs import Inputs, infer_footprint
 from torchridge._pipeline.photometric import Redrawing, chance_within
 from torchridge._web.grouping.fingers import compress_fingers
 from torchridge._web.sample import Grouping, Sample
-from torchridge._web.sampling.footprint import Footprint
+from torchridge._web.sampling.footprint import Footprint, InferredFootprint
 from torchridge._web.sampling.region import GrowingRegion, LevelledRegion, Region
 from torchridge._web.sampling.selection import Selection, estimate_selection
 from torchridge._web.sampling.window import EvenWindow, Window
@@ -136,15 +136,21 @@ def _sample(
     randoms = None if inputs.randoms is None else (coordinates.points(inputs.randoms), weights_of(inputs.randoms))
 
     def region() -> Region:
-        return coordinates.region(_footprint(inputs, points, bandwidth), points, bandwidth)
+        return coordinates.region(
+            _footprint(inputs, points, bandwidth, grouping and grouping.window), points, bandwidth
+        )
 
     return Sample(coordinates.geometry, points, weight, bandwidth, coordinates.ruler, region, start, randoms, grouping)
 
 
-def _footprint(inputs: Inputs, points: np.ndarray, bandwidth: tuple[float, ...]) -> Footprint | None:
+def _footprint(
+    inputs: Inputs, points: np.ndarray, bandwidth: tuple[float, ...], window: Window | None
+) -> Footprint | None:
     if inputs.footprint is not None or inputs.options.footprint == "none":
         return inputs.footprint
     least_radius = _LEAST_BALL * inputs.coordinates.outline_bandwidth(points, bandwidth)
+    if window and isinstance(window.footprint, InferredFootprint) and window.footprint.allows(least_radius):
+        return window.footprint
     return infer_footprint(inputs.catalog, inputs.coordinates, least_radius)
 
 
@@ -160,7 +166,7 @@ def _growing(
         return at_observer * ruler.growth(radii)
 
     def region() -> Region:
-        footprint = _footprint(inputs, sample.points, sample.bandwidth) or window.footprint
+        footprint = _footprint(inputs, sample.points, sample.bandwidth, window) or window.footprint
         assert footprint is not None
         return GrowingRegion(footprint, ruler, window.within_reach(norm(sample.ruler.place(sample.points))), local)
 
@@ -197,6 +203,6 @@ def _levelled_region(inputs: Inputs, sample: Sample, window: Window, selection: 
         region = sample.region()
     else:
         points = sample.points[norm(sample.ruler.place(sample.points)) <= selection.radii[-1]]
-        footprint = _footprint(inputs, sample.points, sample.bandwidth) or window.footprint
+        footprint = _footprint(inputs, sample.points, sample.bandwidth, window) or window.footprint
         region = inputs.coordinates.region(footprint, points, sample.bandwidth)
     return LevelledRegion(region, volume * window.footprint.volume)

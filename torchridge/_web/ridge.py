@@ -7,9 +7,9 @@ import numpy as np
 from torchridge._estimation.acceleration import LOOSE
 from torchridge._estimation.iterate import Progress
 from torchridge._estimation.smooth_field import SmoothField
+from torchridge._geometry.chart import Chart
 from torchridge._web.field.climbing import Climb, Ends
-from torchridge._web.field.places import Describer
-from torchridge._web.findings import RidgePoints
+from torchridge._web.sampling.region import Region
 
 # A few starts in ten thousand take more steps than this. They are creeping along a ridge that is about to vanish, so
 # rounding decides where they stop, and they may as well take longer moves.
@@ -17,8 +17,8 @@ _PATIENT_STEPS = 120
 
 
 class Ridge(NamedTuple):
-    y: np.ndarray
-    points: RidgePoints
+    ends: Ends
+    start: np.ndarray  # Each one's row of the mesh.
     inside: Ends  # Those that lie in the region.
     converged: int  # Of all starts,
     on_ridge: int  # and of those.
@@ -29,19 +29,18 @@ def find_ridge(
     mesh: np.ndarray,
     rows: np.ndarray,
     climb: Climb,
-    describe: Describer,
+    region: Region,
+    chart: Chart,
     keeps_outside: bool,
     progress: Progress | None,
 ) -> Ridge:
     """From these rows of the mesh. Points that end outside the region are dropped, unless it `keeps_outside`."""
     ends = _climbed(density, mesh[rows], climb, progress)
-    is_inside = describe.region.contains(describe.chart.native(ends.y))
+    is_inside = region.contains(chart.native(ends.y))
     inside = ends.take(ends.on_ridge & is_inside)
     own = np.flatnonzero(ends.on_ridge & (is_inside | keeps_outside))
     kept = ends.take(own) if keeps_outside else inside
-    places = describe.ridge_places(kept.y, kept.tangents)
-    points = RidgePoints(**vars(places), start=rows[own], iterations=kept.iterations, eigenvalues=kept.eigenvalues)
-    return Ridge(kept.y, points, inside, int(ends.converged.sum()), int(ends.on_ridge.sum()))
+    return Ridge(kept, rows[own], inside, int(ends.converged.sum()), int(ends.on_ridge.sum()))
 
 
 def _climbed(density: SmoothField, starts: np.ndarray, climb: Climb, progress: Progress | None) -> Ends:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torchridge._compute.device import check_dtype, computing_on, resolve_device
+from torchridge._compute.device import check_dtype, computing_on, resolve_device, together
 from torchridge._display import progress_bar
 from torchridge._estimation.finding import checked_stopping
 from torchridge._estimation.ridges import check_ridge_dim
@@ -22,7 +22,15 @@ from torchridge._web.field.mesh import Cells
 from torchridge._web.field.noise import default_cut
 from torchridge._web.field.places import Describer
 from torchridge._web.findings import CurveSamples, Findings, NodePlaces, RidgePlaces, RidgePoints, Surroundings, Tally
-from torchridge._web.network.filaments import Skeleton, Verdict, judge_by_noise, make_network, measure, trace_skeleton
+from torchridge._web.network.filaments import (
+    Network,
+    Skeleton,
+    Verdict,
+    judge_by_noise,
+    make_network,
+    measure,
+    trace_skeleton,
+)
 from torchridge._web.network.nodes import Nodes, connect, find_basins, find_modes, find_nodes, node_at, to_modes
 from torchridge._web.properties.proximity import Samples, closest, counted, surroundings
 from torchridge._web.properties.voids import find_voids
@@ -75,55 +83,70 @@ def trace_web(ground: Ground, climb: Climb, options: RecipeOptions, progress: bo
     chart, ruler, region, cut = describe.chart, describe.ruler, describe.region, describe.cut
     rate = options.cut_on_false_rate
 
-    # 1. The ridge.
+    # 1. The ridge, and the modes on it.
     with progress_bar(progress, "ridges") as update:
-        ridge = find_ridge(denoised, mesh, starts.rows, climb, describe, ground.keeps_outside, update)
-
-    # 2. Modes and their basins.
+        ridge = find_ridge(denoised, mesh, starts.rows, climb, region, chart, ground.keeps_outside, update)
     upward = to_modes(climb, options.componentwise)
-    modes = find_modes(chart, region, denoised, upward, ridge.y if options.nodes else ridge.y[:0])
-    if options.nodes:
-        ridge.points.basin = find_basins(chart, denoised, upward, modes, ridge.y)
+    modes = find_modes(chart, region, denoised, upward, ridge.ends.y[: None if options.nodes else 0])
 
-    # 3. The graph, and the verdict on each of its paths.
-    network = samples = verdict = None
+    # 2. The graph, and the verdict on each of its paths.
+    network = verdict = None
     if options.graph and options.dim == 1:
         skeleton = trace_skeleton(chart, region, denoised, climb, ridge.inside, modes.y, starts.floor)
         verdict = ground.judge(skeleton) if ground.judge else judge_by_noise(chart, skeleton, describe.noise, cut)
         network = make_network(chart, denoised, climb, skeleton.points.y, verdict)
-        samples = describe.ridge_places(network.curves.y, network.tangents[:, None])
 
-    # 4. Nodes, and uncertainties.
-    nodes = find_nodes(chart, modes.y, ridge.y, network, options.nodes and options.dim == 1)
+    # 3. What holds at the ridge's points, at the curves' samples and at the nodes.
+    (points, samples), basins, nodes = together(
+        chart.device,
+        lambda: _ridge_places(describe, ridge, network),
+        lambda: find_basins(chart, denoised, upward, modes, ridge.ends.y) if options.nodes else None,
+        lambda: find_nodes(chart, modes.y, ridge.ends.y, network, options.nodes and options.dim == 1),
+    )
+    points.basin = basins
     node_places = _node_places(describe, nodes)
     if ground.add_uncertainty:
-        ground.add_uncertainty(ridge.points, samples)
+        ground.add_uncertainty(points, samples)
 
-    # 5. What is measured of filaments, and how all else lies to them.
-    filaments = curves = voids = None
-    if network and samples:
+    # 4. What is measured of filaments.
+    filaments = curves = None
+    if network:
         filaments, curves = measure(ruler, network, samples, rate or cut)
-        filaments.width = widths(chart, ruler, density, network.curves, network.tangents)
         connect(chart, network, nodes, filaments, node_places)
-        nearest_sample = node_at(chart, network.curves.y, ridge.y, _ON_FILAMENT)
-        ridge.points.filament = np.append(network.curves.owner, -1)[nearest_sample]
+        nearest_sample = node_at(chart, network.curves.y, ridge.ends.y, _ON_FILAMENT)
+        points.filament = np.append(network.curves.owner, -1)[nearest_sample]
         if rate:  # No point has a false-discovery rate of its own.
-            ridge.points.significant = np.append(filaments.significant, False)[ridge.points.filament]
-        if chart.dim <= 3 and (len(chart.bandwidth) == 1 or ruler.has_angles):
-            voids = find_voids(describe, ground.cells, network.curves.y[curves.significant])
-    galaxies = _surroundings(describe, ground.galaxies, options, ridge.points, curves, node_places)
+            points.significant = np.append(filaments.significant, False)[points.filament]
+
+    # 5. The voids between them, their widths, and how the galaxies lie to them.
+    has_voids = chart.dim <= 3 and (len(chart.bandwidth) == 1 or ruler.has_angles)
+    voids, width, galaxies = together(
+        chart.device,
+        lambda: (
+            find_voids(describe, ground.cells, network.curves.y[curves.significant])
+            if network and curves and has_voids
+            else None
+        ),
+        lambda: widths(chart, ruler, density, network.curves, network.tangents) if network else None,
+        lambda: _surroundings(describe, ground.galaxies, options, points, curves, node_places),
+    )
+    if filaments:
+        filaments.width = width
     galaxies.kept = ground.kept
     tally = _tally(ground.kept, len(mesh), len(starts.rows), ridge, cut, climb)
-    return Findings(
-        tally,
-        ridge.points,
-        node_places,
-        galaxies,
-        filaments,
-        curves,
-        voids,
-        scatterings=verdict.scatterings if verdict else 0,
-    )
+    scatterings = verdict.scatterings if verdict else 0
+    return Findings(tally, points, node_places, galaxies, filaments, curves, voids, scatterings=scatterings)
+
+
+def _ridge_places(describe: Describer, ridge: Ridge, network: Network | None) -> tuple[RidgePoints, RidgePlaces | None]:
+    """Of the ridge's points and of the curves' samples. They lie together, so one pass serves both."""
+    ends, count = ridge.ends, len(ridge.ends.y)
+    y = np.concatenate([ends.y, network.curves.y]) if network else ends.y
+    tangents = np.concatenate([ends.tangents, network.tangents[:, None]]) if network else ends.tangents
+    columns = {name: values for name, values in vars(describe.ridge_places(y, tangents)).items() if values is not None}
+    own = {name: values[:count] for name, values in columns.items()}
+    points = RidgePoints(**own, start=ridge.start, iterations=ends.iterations, eigenvalues=ends.eigenvalues)
+    return points, RidgePlaces(**{name: values[count:] for name, values in columns.items()}) if network else None
 
 
 def _node_places(describe: Describer, nodes: Nodes) -> NodePlaces:
@@ -157,7 +180,7 @@ def _tally(kept: np.ndarray, mesh: int, starts: int, ridge: Ridge, cut: float, c
         starts=starts,
         unconverged=starts - ridge.converged,
         off_ridge=ridge.converged - ridge.on_ridge,
-        outside=ridge.on_ridge - len(ridge.y),
+        outside=ridge.on_ridge - len(ridge.start),
         min_significance=cut,
         tol=climb.stopping.tol,
         device=climb.rule.space.device.type,

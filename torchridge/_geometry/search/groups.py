@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from torchridge._compute.compiled import inner, kernel
-from torchridge._geometry.rows import distinct, unique_rows
+from torchridge._geometry.rows import distinct
 from torchridge._geometry.search.buckets import Buckets, close_pairs
+from torchridge._geometry.search.names import share_cells
 
 _SHUFFLE = np.random.default_rng(0).permutation(2**10)
 
@@ -61,6 +62,6 @@ def _shuffled_locally(count: int) -> np.ndarray:
 def link_groups(points: np.ndarray, radius: float, periods: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
     """Friends of friends: each row's group, and each group's first row. Groups are in order of that row."""
     # Thousands of rows may coincide. One for each small cell keeps the pairs few.
-    first, cell = unique_rows(np.floor(points / (radius / 4)).astype(np.int64))
+    first, cell = share_cells(points, radius / 4)
     leaders, group = distinct(components(len(first), close_pairs(points[first], periods, radius))[cell])
     return np.argsort(np.argsort(leaders))[group], np.sort(leaders)

@@ -32,6 +32,12 @@ class Neighbours:
     def _inside(self, rows: np.ndarray) -> np.ndarray:
         return wrap(rows, self._periods) if any(self._periods) else rows
 
+    def in_order(self, targets: np.ndarray) -> np.ndarray:
+        """These distinct numbers of targets, in the order in which they are quickest as queries."""
+        is_wanted = np.zeros(len(self._tree.rows), dtype=bool)
+        is_wanted[targets] = True
+        return self._tree.rows[is_wanted[self._tree.rows]]
+
     def nearest(
         self, queries: np.ndarray, count: int = 1, reach: float | np.ndarray = np.inf
     ) -> tuple[np.ndarray, np.ndarray]:

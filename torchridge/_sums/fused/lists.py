@@ -44,9 +44,10 @@ class Lists(NamedTuple):
     written: np.ndarray  # (1,): all entries so far.
     weights: np.ndarray  # (RUN,): room for those at one point.
     stack: np.ndarray
+    nodes: np.ndarray  # (2, nodes + 2): room for a walk through the tree.
 
 
-def make_lists(capacity: int) -> Lists:
+def make_lists(source: Source, capacity: int) -> Lists:
     """With room for about so many entries."""
     slots = 2 ** (capacity // _ENTRIES_PER_SLOT).bit_length() + 1
     capacity = capacity // 1024 * 1024 + 1024 + 3 * _LANES  # Rows a whole page apart would evict each other.
@@ -60,6 +61,7 @@ def make_lists(capacity: int) -> Lists:
         written=np.zeros(1, dtype=np.int64),
         weights=np.empty(RUN, dtype=np.float32),
         stack=np.empty(STACK, dtype=np.int64),
+        nodes=np.empty((2, len(source.masses) + 2), dtype=np.uint32),
     )
 
 
@@ -134,7 +136,7 @@ def _gather(
     log_weight: float,
 ) -> tuple[int, float]:
     """Write the entries from `end` on. The results are the new end or NO_ROOM, and a bound on e + h |D|."""
-    tree, stack, root = source.tree, lists.stack, source.tree.roots[catalogue]
+    tree, root = source.tree, source.tree.roots[catalogue]
     lead, periods = origin - centre, load(tree.periods)
     distance = np.sqrt(total(lead * lead))
     # An error in a share counts in the covariance by D^2, which is larger in a void.
@@ -147,17 +149,8 @@ def _gather(
     highest = quad(0, 0, 0, 0)
     for number in range(np.int64(copies[0] * copies[1] * copies[2] * copies[3])):
         copy_origin = origin - finite(periods) * (first_copy + _digits(number, copies))
-        stack[0], top, begin = root, 0, end
-        while top >= 0:
-            node = stack[top]
-            top -= 1
-            second = tree.nodes[node, SECOND_CHILD]
-            if second:
-                for child in (second, node + 1):
-                    stack[top + 1] = child
-                    bound = _box_bound(tree.boxes[child], copy_origin, lead, half_side)
-                    top += source.masses[child, LOG_CROWD] + bound > cut
-                continue
+        begin, leaves = end, _bright_leaves(source, lists, root, copy_origin, lead, half_side, cut)
+        for node in lists.nodes[1, :leaves]:
             first, last = tree.nodes[node, FIRST], tree.nodes[node, LAST]
             if end + last - first + _LANES >= len(lists.places):
                 return NO_ROOM, 0.0
@@ -172,6 +165,25 @@ def _gather(
             _write(lists.entries, entry, offset, min(exponent * LOG2E, _MOST_BITS), source.width)
             highest = greater(abs(offset) * half_side + exponent / AXES, highest)
     return end, total(highest)
+
+
+@inner
+def _bright_leaves(
+    source: Source, lists: Lists, root: int, origin: Quad, lead: Quad, half_side: float, cut: float
+) -> int:
+    """List them, and count them. Breadth first and without a branch, a processor can test several nodes at once."""
+    queue, leaves = lists.nodes[0], lists.nodes[1]
+    queue[0] = root
+    one, taken, waiting, found = np.uint64(1), np.uint64(0), np.uint64(1), np.uint64(0)
+    while taken < waiting:
+        node = queue[taken]
+        second = source.tree.nodes[node, SECOND_CHILD]
+        matters = source.masses[node, LOG_CROWD] + _box_bound(source.tree.boxes[node], origin, lead, half_side) > cut
+        queue[waiting], queue[waiting + one], leaves[found] = node + one, second, node
+        waiting += np.uint64(2 * (matters & (second > 0)))
+        found += np.uint64(matters & (second == 0))
+        taken += one
+    return int(np.int64(found))
 
 
 @inner

@@ -16,7 +16,7 @@ from torchridge._geometry.space import Space
 from torchridge._sums.fused.lists import ENTRY_BYTES, Lists, make_lists
 from torchridge._sums.fused.moments import COLUMNS, fill_moments
 from torchridge._sums.fused.source import make_source
-from torchridge._sums.interface import Moments, Points, Request
+from torchridge._sums.interface import Block, Moments, Points, Request, Sums
 from torchridge._sums.mapped import DirectSums
 
 # Of a cell, in bandwidths, by dimension. Smaller cells have shorter lists, but more of them, and fewer points to each.
@@ -24,15 +24,15 @@ _SIDES = {1: 2.0, 2: 3.0, 3: 4.0, 4: 4.0}
 _CUT, _ROUGH_CUT = 1e-5, 1e-3  # The bound on a share is loose: typical errors are a fiftieth of these.
 _TASKS_PER_THREAD = 3
 _TASK_POINTS = 2**14  # At most, so that progress shows and an interrupt is heeded.
-_ENTRIES_PER_GALAXY = 64  # About what all lists of a sparse sample hold.
+_ENTRIES_PER_GALAXY = 160  # Twice what all lists of a sparse sample hold.
 _FEWEST_ENTRIES = 2**15
 _CURVE_BITS = 8  # For each axis. Cells that are 256 apart may then take turns, which costs little.
 
 
-class FusedSums(DirectSums):
+class FusedSums(Sums):
     def __init__(self, space: Space, batch_size: int, data: Points, log_weight: torch.Tensor, rough: bool) -> None:
         """`rough` allows errors near 1e-3."""
-        super().__init__(space, batch_size, self._evaluate)
+        super().__init__(space, batch_size)
         ends = np.searchsorted(data.batch.numpy(), np.arange(batch_size + 1))
         cut = _ROUGH_CUT if rough else _CUT
         self.source = make_source(data.y.numpy().T, log_weight.numpy(), ends, space.periods, _SIDES[space.dim], cut)
@@ -40,6 +40,9 @@ class FusedSums(DirectSums):
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_kept": {}}
+
+    def blocks(self, points: Points, request: Request) -> Iterator[Block]:
+        return DirectSums(self.space, self.batch_size, self._evaluate).blocks(points, request)
 
     def moments(self, points: Points, request: Request) -> Moments:
         return self._evaluate(points, request.order)
@@ -53,7 +56,7 @@ class FusedSums(DirectSums):
     def borrowed(self, number: int, count: int) -> Iterator[list[Lists]]:
         """One of `count` sets of lists, in a holder in which it may be replaced. No two threads ever share one."""
         entries = min(_ENTRIES_PER_GALAXY * len(self.source.log_weight), self.budget // ENTRY_BYTES)
-        holder = [self._kept.pop(number, None) or make_lists(max(entries // count, _FEWEST_ENTRIES))]
+        holder = [self._kept.pop(number, None) or make_lists(self.source, max(entries // count, _FEWEST_ENTRIES))]
         yield holder
         self._kept[number] = holder[0]
 
@@ -88,8 +91,8 @@ def run_loop(
                 rows = rows[loop(tuple(each.source for each in sums), lists, rows, y, batch, *own) :]
                 if len(rows) == 0:
                     break
-                for holder in held.values():
-                    holder[0] = make_lists(4 * len(holder[0].places))
+                for each_sums, holder in held.items():
+                    holder[0] = make_lists(each_sums.source, 4 * len(holder[0].places))
         if report:
             report(parts[task].stop - parts[task].start)
 

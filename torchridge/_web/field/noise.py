@@ -17,7 +17,7 @@ from torch import Tensor
 
 from torchridge._compute.threads import chunks
 from torchridge._estimation.density import Density
-from torchridge._estimation.eigen import decompose
+from torchridge._estimation.eigen import extreme_eigenvalue
 from torchridge._estimation.smooth_field import SmoothField
 from torchridge._geometry.arrays import length, matrix_product, to_rows
 from torchridge._geometry.chart import Chart
@@ -26,7 +26,7 @@ from torchridge._sums.interface import Points
 from torchridge._web.field.climbing import points_at
 from torchridge._web.field.draws import Draw, density_of
 
-_CHUNK = 2**16  # Points whose Hessians are held at a time.
+_CHUNK = 2**17  # Points whose Hessians are held at a time.
 
 
 class Strength(NamedTuple):
@@ -45,14 +45,12 @@ class Noise(ABC):
 
     def strength(self, y: np.ndarray, tangents: np.ndarray | None) -> Strength:
         """At rows (n, D) with unit tangents (n, d, D). Without tangents, the strongest curvature counts."""
-        order = np.argsort(y[:, 0]) if len(y) > _CHUNK else slice(None)  # Then each chunk needs only its own lists.
-        y, tangents = y[order], None if tangents is None else tangents[order]
-        parts = [
-            self._strength(y[some], None if tangents is None else tangents[some]) for some in chunks(len(y), _CHUNK)
-        ]
-        whole = np.empty((2, len(y)))
-        whole[:, order] = np.concatenate(parts, axis=1)
-        return Strength(*whole)
+        order = np.argsort(y[:, 0]) if len(y) > _CHUNK else np.arange(len(y))  # So each chunk has lists of its own.
+        found = Strength(*np.empty((2, len(y))))
+        for rows in (order[some] for some in chunks(len(y), _CHUNK)):
+            own = self._strength(y.take(rows, 0), None if tangents is None else tangents.take(rows, 0))
+            found.log_count[rows], found.sigmas[rows] = own
+        return found
 
     def can_reach(self, sigmas: float, log_count: np.ndarray) -> np.ndarray:
         """Where the count allows such a strength."""
@@ -63,9 +61,7 @@ class Noise(ABC):
         log_value, curvature, frame = curvature_at(self._field, points)
         if tangents is not None:
             curvature = _across(curvature, matrix_product(frame.transpose(0, 1), self._chart.tensor(tangents)))
-        return self._judged(
-            points, log_value, -decompose(curvature, closed_form=True)[0][-1 if tangents is None else 0]
-        )
+        return self._judged(points, log_value, -extreme_eigenvalue(curvature, is_largest=tangents is not None))
 
     @abstractmethod
     def _judged(self, points: Points, log_value: Tensor, bend: Tensor) -> Strength:
@@ -80,7 +76,7 @@ class ShotNoise(Noise):
         self._lightest = float(galaxies.weight.min())
         is_uneven = self._lightest < galaxies.weight.max()
         self._squares = (
-            density_of(chart, [galaxies._replace(weight=np.maximum(squares, 1e-300))], density.dtype)
+            density_of(chart, [galaxies._replace(weight=np.maximum(squares, 1e-300))], density.dtype, rough=True)
             if is_uneven
             else None
         )

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchridge._compute.threads import each
 from torchridge._geometry.geometries import Euclidean, Product, Sphere
 from torchridge._geometry.rows import dot, norm, unit
 from torchridge._geometry.ruler import Ruler
@@ -81,11 +82,13 @@ def _squeezed(directions: np.ndarray, radii: np.ndarray, elongation: float) -> n
 
 def _elongation(directions: np.ndarray, radii: np.ndarray, angle: np.ndarray) -> float:
     """Among spheroids of one volume about each galaxy, that of the shape which holds the most neighbours."""
-    probes, held = sample_rows(len(radii), _PROBES), []
-    for elongation in _ELONGATIONS:
-        rows = _squeezed(directions, radii, elongation)
-        distance = Neighbours(rows).nearest(rows[probes], 1 + _NEIGHBOURS)[0][:, 1:]
-        held.append((distance < angle[probes, None] * np.cbrt(_USUAL / elongation)).sum(1))
+    probes = sample_rows(len(radii), _PROBES)
+
+    def neighbours(elongation: float) -> np.ndarray:
+        rows, reach = _squeezed(directions, radii, elongation), angle[probes] * np.cbrt(_USUAL / elongation)
+        return np.isfinite(Neighbours(rows).nearest(rows[probes], 1 + _NEIGHBOURS, reach)[0][:, 1:]).sum(1)
+
+    held = each(neighbours, _ELONGATIONS)
     gains = np.array(held) - held[0]
     best = int(gains.mean(1).argmax())
     is_sure = gains[best].mean() > _SURE * gains[best].std() / np.sqrt(len(probes))

@@ -50,7 +50,9 @@ def _linked(ruler: Ruler, groups: Groups, reach: np.ndarray, growth: float, poor
         radius = (
             np.bincount(groups.label, reach) / groups.richness * np.maximum(growth * groups.richness ** (1 / dim), 1)
         )
-        host, has_links = _hosts(Neighbours(groups.centres, ruler.periods), groups, growing, radius[growing])
+        around = Neighbours(groups.centres, ruler.periods)
+        growing = around.in_order(growing)
+        host, has_links = _hosts(around, groups, growing, radius[growing])
         is_host = host == np.arange(len(host))
         place = (np.cumsum(is_host) - 1)[host]
         groups, growing = (

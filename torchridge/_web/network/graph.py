@@ -10,7 +10,7 @@ import numpy as np
 
 from torchridge._compute.compiled import kernel
 from torchridge._geometry.chart import Chart
-from torchridge._geometry.rows import distinct, dot, norm, unit
+from torchridge._geometry.rows import distinct, dot, unit
 from torchridge._geometry.search.buckets import Buckets
 from torchridge._geometry.search.tree import sides_of
 from torchridge._web.network.junctions import merge_junctions
@@ -48,7 +48,7 @@ def split_faint_tails(chart: Chart, y: np.ndarray, paths: Paths, strength: np.nd
     degree, is_strong, every = paths.degrees(len(y)), paths.lengths(chart, y, strength - 1) >= 0, np.arange(len(paths))
     tails, origins = [], []
     for _ in range(2 if paths else 0):
-        steps, owner, first = norm(paths.spans(chart, y)), paths.edge_owner, paths.first_edge
+        steps, owner, first = paths.steps(chart, y), paths.edge_owner, paths.first_edge
         sums = (np.cumsum(part) for part in (steps, steps * (_FAINT - strength[paths.edges[:, 0]])))
         reached, shortfall = (total - np.append(0, total)[first][owner] for total in sums)
         is_worst = shortfall == np.maximum.reduceat(shortfall, first)[owner]
@@ -91,7 +91,7 @@ def _without_tails(chart: Chart, strands: Strands, paths: Paths) -> Paths:
     if not paths:
         return paths
     slope, (start, end) = strands.points.slope, paths.edges.T
-    rise = dot(unit(paths.spans(chart, strands.points.y)), slope[start] + slope[end]) / 2
+    rise = dot(unit(paths.spans(chart, strands.points.y)), slope.take(start, 0) + slope.take(end, 0)) / 2
     rise[(paths.ends[:, 0] == paths.ends[:, 1])[paths.edge_owner]] = 0  # A loop has no tails.
     rank = paths.rank[paths.rank > 0] - 1
     first = np.minimum.reduceat(np.where(rise <= _END_SLOPE, rank, len(rank)), paths.first_edge)

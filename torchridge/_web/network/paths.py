@@ -7,7 +7,7 @@ import numpy as np
 from torchridge._compute.compiled import kernel
 from torchridge._compute.threads import lazy
 from torchridge._geometry.chart import Chart
-from torchridge._geometry.rows import norm
+from torchridge._geometry.search.tree import sides_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +44,7 @@ class Paths:
     def edges(self) -> np.ndarray:
         """(edges, 2), path by path."""
         second = np.flatnonzero(self.rank)
-        return np.column_stack([self.vertex[second - 1], self.vertex[second]])
+        return np.column_stack([self.vertex.take(second - 1), self.vertex.take(second)])
 
     @lazy
     def edge_owner(self) -> np.ndarray:
@@ -56,7 +56,7 @@ class Paths:
 
     def degrees(self, count: int) -> np.ndarray:
         """How many branches leave each of `count` vertices."""
-        return np.bincount(self.edges.ravel(), minlength=count)
+        return 2 * np.bincount(self.vertex, minlength=count) - np.bincount(self.ends.ravel(), minlength=count)
 
     def spans(self, chart: Chart, y: np.ndarray) -> np.ndarray:
         """The vector along each edge."""
@@ -64,10 +64,16 @@ class Paths:
 
     def lengths(self, chart: Chart, y: np.ndarray, weight: np.ndarray | None = None) -> np.ndarray:
         """Each path's length or, given a value at each vertex, its integral along the path."""
-        sizes = norm(self.spans(chart, y))
+        sizes = self.steps(chart, y)
         if weight is not None:
             sizes = sizes * (weight[self.edges[:, 0]] + weight[self.edges[:, 1]]) / 2
-        return np.bincount(self.edge_owner, sizes, len(self))
+        return np.add.reduceat(sizes, self.first_edge) if len(self) else sizes
+
+    def steps(self, chart: Chart, y: np.ndarray) -> np.ndarray:
+        """The length of each edge."""
+        sizes = np.empty(len(self.vertex) - len(self))
+        _measure(self.vertex, self.sizes, np.ascontiguousarray(y), sides_of(chart.periods, y.shape[1]), sizes)
+        return sizes
 
     def take(self, numbers: np.ndarray, first: np.ndarray | int = 0, last: np.ndarray | None = None) -> "Paths":
         """These paths, or those of a mask. Each may be cut to its places from `first` to `last`, inclusive."""
@@ -81,6 +87,19 @@ class Paths:
 
     def joined(self, other: "Paths") -> "Paths":
         return Paths(np.concatenate([self.vertex, other.vertex]), np.concatenate([self.sizes, other.sizes]))
+
+
+@kernel
+def _measure(vertex: np.ndarray, sizes: np.ndarray, y: np.ndarray, periods: np.ndarray, steps: np.ndarray) -> None:
+    edge = 0
+    for path, size in enumerate(sizes):
+        for entry in range(edge + path, edge + path + size - 1):
+            square = 0.0
+            for axis in range(y.shape[1]):
+                gap = abs(y[vertex[entry + 1], axis] - y[vertex[entry], axis])
+                square += min(gap, periods[axis] - gap) ** 2
+            steps[entry - path] = np.sqrt(square)
+        edge += size - 1
 
 
 def paths_of(count: int, edges: np.ndarray, stops: int = 0) -> Paths:

@@ -6,6 +6,7 @@ from torchridge._compute.compiled import kernel
 from torchridge._geometry.block import Adjacency
 from torchridge._geometry.search.groups import root_of
 
+_CELL_BITS = 2**32 - 1  # Of a rank.
 _OWN_WEIGHT = 4  # Of a cell's height, against one for each neighbour's. Unsmoothed, the lattice makes small basins.
 
 
@@ -61,37 +62,56 @@ def watershed(height: np.ndarray, adjacent: Adjacency, open_pass: float, least_p
     """
     # The bits of such numbers sort as they do. Among equals, the later cell is the higher.
     rank = height.astype(np.float32).view(np.int32).astype(np.int64) << 32 | np.arange(len(height))
-    parent = np.arange(len(height))
-    _descend(np.sort(rank) & 2**32 - 1, rank, height, adjacent, open_pass, least_peak, parent)
+    parent, is_pass = np.empty(len(height), dtype=np.int64), np.empty(len(height), dtype=bool)
+    closed_below = np.where(height < least_peak, 0, open_pass * height)
+    _ascend(rank, height, closed_below, adjacent, parent, is_pass)
+    _merge_basins(np.sort(rank[is_pass]) & _CELL_BITS, rank, height, closed_below, adjacent, parent)
     return parent
 
 
 @kernel
-def _descend(
-    order: np.ndarray,
+def _ascend(
     rank: np.ndarray,
     height: np.ndarray,
+    closed_below: np.ndarray,
     adjacent: Adjacency,
-    open_pass: float,
-    least_peak: float,
+    parent: np.ndarray,
+    is_pass: np.ndarray,
+) -> None:
+    """Give each cell its peak by steepest ascent, and flag the passes that may be open."""
+    for cell in range(len(rank)):
+        steepest = rank[cell]
+        for other in adjacent.others[adjacent.ends[cell] : adjacent.ends[cell + 1]]:
+            steepest = max(steepest, rank[other])
+        parent[cell] = steepest & _CELL_BITS
+    for cell in range(len(rank)):
+        parent[cell] = root_of(parent, cell)
+    for cell in range(len(rank)):
+        own, least = parent[cell], np.inf
+        for other in adjacent.others[adjacent.ends[cell] : adjacent.ends[cell + 1]]:
+            is_across = (parent[other] != own) & (rank[other] > rank[cell])
+            least = min(least, min(closed_below[parent[other]], closed_below[own]) + 1e300 * (not is_across))
+        is_pass[cell] = height[cell] >= least
+
+
+@kernel
+def _merge_basins(
+    passes: np.ndarray,
+    rank: np.ndarray,
+    height: np.ndarray,
+    closed_below: np.ndarray,
+    adjacent: Adjacency,
     parent: np.ndarray,
 ) -> None:
-    """From the top down, each cell joins its highest neighbour, and is a pass among the basins of all higher ones."""
-    for cell in order[::-1]:
-        others, steepest = adjacent.others[adjacent.ends[cell] : adjacent.ends[cell + 1]], rank[cell]
-        for other in others:
-            steepest = max(steepest, rank[other])
-        own = highest = root_of(parent, steepest & 2**32 - 1)
-        parent[cell], is_pass = own, False
-        for other in others:
-            if (parent[other] != own) & (rank[other] > rank[cell]):
-                peak = root_of(parent, np.int64(other))
-                is_pass |= peak != own
-                highest = peak if rank[peak] > rank[highest] else highest
-        for other in others[: len(others) * is_pass]:
-            if rank[other] > rank[cell]:
-                peak = root_of(parent, np.int64(other))
-                if height[cell] >= open_pass * height[peak] or height[peak] < least_peak:
-                    parent[peak] = highest
-    for cell in order[::-1]:
-        parent[cell] = parent[parent[cell]]
+    """From the highest pass down. Each leads among the basins of all its higher neighbours."""
+    for cell in passes[::-1]:
+        highest = root_of(parent, cell)
+        for is_merging in (False, True):
+            for other in adjacent.others[adjacent.ends[cell] : adjacent.ends[cell + 1]]:
+                if rank[other] > rank[cell]:
+                    peak = root_of(parent, np.int64(other))
+                    highest = peak if rank[peak] > rank[highest] else highest
+                    if is_merging and height[cell] >= closed_below[peak]:
+                        parent[peak] = highest
+    for cell in range(len(parent)):
+        parent[cell] = root_of(parent, cell)

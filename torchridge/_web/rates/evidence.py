@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchridge._compute.device import each_on
 from torchridge._compute.threads import chunks
 from torchridge._estimation.density import Density
 from torchridge._geometry.arrays import to_rows
 from torchridge._geometry.chart import Chart
-from torchridge._geometry.rows import norm
 from torchridge._web.field.climbing import points_at
 from torchridge._web.field.contrast import Contrast
 from torchridge._web.field.draws import Draw, density_of
@@ -73,13 +73,13 @@ class Scores(NamedTuple):
 
 
 def weigh(
-    chart: Chart, skeleton: Skeleton, groups: Draw, like: Density, contrast: Contrast, sampling: np.ndarray
+    chart: Chart, skeleton: Skeleton, groups: Draw, like: Density, contrast: Contrast, sampling: np.ndarray, rough: bool
 ) -> Evidence:
     """`groups` are weighted centres. Their density has the precision and the randoms of `like`."""
     count = len(skeleton.points.y)
     used = np.flatnonzero(skeleton.paths.degrees(count))
     value, height, log_count = np.zeros((3, count))
-    density = density_of(chart, [groups], like.dtype).over(like.randoms)
+    density = density_of(chart, [groups], like.dtype, rough).over(like.randoms)
 
     def fill(some: slice) -> None:
         rows = used[some]
@@ -95,8 +95,7 @@ def weigh(
         height[rows] = own = 1 + contrast(y, log_count[rows])
         value[rows] = np.log(own + _FLOOR) + np.log(own * np.maximum(-across / (chart.dim - 1), 0) + _FLOOR)
 
-    for some in chunks(len(used), _CHUNK) if len(used) else ():
-        fill(some)
+    each_on(chart.device, fill, chunks(len(used), _CHUNK) if len(used) else ())
     return Evidence(skeleton, value, height, log_count, sampling)
 
 
@@ -114,7 +113,7 @@ def score(chart: Chart, evidence: Evidence, usual: Usual) -> Scores:
     mean, deviation = (np.interp(evidence.sampling, usual.sampling, values) for values in usual[1:])
     y, excess = evidence.skeleton.points.y, (evidence.value - mean) / deviation
     paths = split_faint_tails(chart, y, evidence.skeleton.paths, 1 + excess)
-    steps, owner = norm(paths.spans(chart, y)), paths.edge_owner
+    steps, owner = paths.steps(chart, y), paths.edge_owner
     length = np.bincount(owner, steps, len(paths))
     along = np.cumsum(steps) - steps / 2 - (np.cumsum(length) - length)[owner]
     is_loose = (paths.degrees(len(y))[paths.ends] == 1)[owner]

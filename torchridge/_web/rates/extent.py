@@ -7,7 +7,7 @@ clumps are linked once more, with a longer length. Lengths are in bandwidths.
 import numpy as np
 
 from torchridge._geometry.chart import Chart
-from torchridge._geometry.rows import distinct, norm
+from torchridge._geometry.rows import distinct
 from torchridge._geometry.search.groups import components
 from torchridge._web.network.paths import Paths
 
@@ -24,7 +24,7 @@ def extended_scores(chart: Chart, y: np.ndarray, paths: Paths, score: np.ndarray
     width, order = int(clump.max()) + 1, np.argsort(-score)
     first, place = distinct(paths.edge_owner * width + clump[paths.edges[:, 0]])
     piece_path, piece_clump = paths.edge_owner[first], clump[paths.edges[first, 0]]
-    piece_length = np.bincount(place, norm(paths.spans(chart, y)))
+    piece_length = np.bincount(place, paths.steps(chart, y))
     ends, extended = distinct(paths.ends.ravel())[1].reshape(-1, 2), np.full(len(paths), -np.inf)
     above = np.inf
     for count in np.unique(np.geomspace(1, len(paths), _LEVELS).round().astype(np.int64)):

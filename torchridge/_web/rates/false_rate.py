@@ -6,7 +6,7 @@ _TAIL = 20  # The best false filaments, whose scores say how often chance does b
 
 
 def false_rates(
-    score: np.ndarray, length: np.ndarray, false_score: np.ndarray, false_length: np.ndarray, catalogues: int
+    score: np.ndarray, length: np.ndarray, false_score: np.ndarray, false_length: np.ndarray, catalogues: float
 ) -> np.ndarray:
     """For each filament, the least share of false length in any cut on the score that keeps it.
 

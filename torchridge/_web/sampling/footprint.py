@@ -1,5 +1,6 @@
 """Footprints: where a survey looked, inferred from points or given as HEALPix pixels."""
 
+import functools
 from collections.abc import Callable
 from typing import Protocol
 
@@ -8,15 +9,17 @@ import numpy as np
 from torchridge._geometry.chart import Chart
 from torchridge._geometry.geometries import Geometry
 from torchridge._geometry.lattice import Lattice
-from torchridge._geometry.rows import norm, unique_rows
+from torchridge._geometry.rows import norm
 from torchridge._geometry.ruler import Ruler
 from torchridge._geometry.sampling import sample_of
 from torchridge._geometry.search.buckets import close_pairs
 from torchridge._geometry.search.groups import components
+from torchridge._geometry.search.names import share_cells
 from torchridge._geometry.search.neighbours import Neighbours
 
 _MOST_POINTS = 150_000
 _CROWD = 16  # A ball that would hold this many points in the sparsest places is not empty by chance.
+_NEAREST_BALLS = 8
 _PIXEL_CHUNK = 2**20
 _SHARE_PROBES = 50_000
 _BLUR = 0.6  # Spacings. A lattice then shows only as a ripple of 2 exp(-2 pi^2 0.6^2), or 0.2%.
@@ -82,24 +85,29 @@ class InferredFootprint:
 
     def edge_distance(self, points: np.ndarray, reach: float, enough: float | np.ndarray) -> np.ndarray:
         # One point of each cell shows most of the others to be far from any ball, and close to the footprint's own.
-        first, cell = unique_rows(np.floor(points / self._radius).astype(np.int64))
-        apart = norm(points - points.take(first[cell], 0))
-        to_ball = self._balls.nearest(points[first], reach=float(np.max(enough)) + self._rim + 2 * self._radius)[0][
-            :, 0
-        ]
-        to_own = self._tree.nearest(points[first], reach=self._wide)[0][:, 0]
-        is_deep = (to_ball[cell] - apart > enough + self._rim) & (to_own[cell] + apart < self._wide)
-        distance, unsure = np.full(len(points), float(reach)), np.flatnonzero(~is_deep)
-        distance[unsure] = self._distance_to_balls(points[unsure], reach)
+        first, cell = share_cells(points, self._radius / 2)
+        leaders, most = points.take(first, 0), float(np.max(enough, initial=0))
+        apart = norm(points - leaders.take(cell, 0))
+        to_ball = self._balls.nearest(leaders, reach=most + self._rim + self._radius)[0][:, 0]
+        distance, unsure = (
+            np.full(len(points), float(reach)),
+            np.flatnonzero(to_ball[cell] - apart <= enough + self._rim),
+        )
+        distance[unsure] = self._distance_to_balls(points.take(unsure, 0), min(most, reach), reach)
+        # Where no ball reaches, a point is either deep inside or beyond all of the balls.
+        to_own = self._tree.nearest(leaders, reach=self._wide)[0][:, 0]
+        unsure = np.flatnonzero((distance > 0) & (to_own[cell] + apart >= self._wide))
+        distance[unsure[np.isinf(self._tree.nearest(points[unsure], reach=self._wide)[0][:, 0])]] = -np.inf
         return distance
 
-    def _distance_to_balls(self, points: np.ndarray, reach: float) -> np.ndarray:
-        chord, ball = self._balls.nearest(points, 8, reach + self._rim)
-        distance = np.where(np.isfinite(chord), self._ruler.arc(chord) - self._clearance[ball], reach).min(1)
-        # Where no ball reaches, a point is either deep inside or beyond all of the balls.
-        unsure = np.flatnonzero(distance > 0)
-        distance[unsure[np.isinf(self._tree.nearest(points[unsure], reach=self._wide)[0][:, 0])]] = -np.inf
-        return np.minimum(distance, reach)
+    def _distance_to_balls(self, points: np.ndarray, enough: float, reach: float) -> np.ndarray:
+        chord, ball = self._balls.nearest(points, _NEAREST_BALLS, enough + self._rim)
+        distance = np.where(np.isfinite(chord), self._ruler.arc(chord) - self._clearance[ball], reach)
+        return functools.reduce(np.minimum, distance.T, np.array(reach))
+
+    def allows(self, least_radius: float) -> bool:
+        """Whether it would be the same if its ball had to be so large."""
+        return least_radius <= self._radius
 
     def is_near(self, points: np.ndarray) -> np.ndarray:
         """Whether a ball about each point would hold one of the footprint's own."""
