@@ -59,4 +59,11 @@ def sdss(shared):
 @pytest.fixture
 def always_raster(monkeypatch):
     """Samples small enough for tests would not all repay one."""
-    monkeypatch.setattr(Backends, "_cheapest", lambda self, evaluations: "tiles" if self._fault("raster") else "raster")
+    choice = Backends.choice
+    monkeypatch.setattr(
+        Backends,
+        "choice",
+        lambda self, *count: (
+            choice(self, *count) if self._fault("raster") or self.needs.backend == "dense" else "raster"
+        ),
+    )

@@ -4,6 +4,7 @@ Torch's lazy device computes real values, rejects mixed devices and refuses `.nu
 """
 
 import sys
+import threading
 from collections import Counter
 
 import numpy as np
@@ -16,7 +17,6 @@ from truth import CASES, Case, share_within
 import torchridge as tr
 import torchridge._api.find
 from torchridge._compute import device as devices
-from torchridge._compute import scripted
 from torchridge._estimation import eigen, iterate
 from torchridge._geometry import space
 from torchridge._geometry.chart import Chart
@@ -26,10 +26,11 @@ from torchridge._web.field.contrast import Contrast
 from torchridge._web.field.draws import density_of, scaled_sample
 from torchridge._web.field.mesh import fill_region
 from torchridge._web.field.noise import ShotNoise
+from torchridge._web.field.places import Describer
 from torchridge._web.network.curves import Curves
 from torchridge._web.network.knots import find_knots
 from torchridge._web.properties.proximity import Samples, surroundings
-from torchridge._web.properties.voids import find_voids, survey_terrain
+from torchridge._web.properties.voids import find_voids
 from torchridge._web.properties.widths import widths
 from torchridge._web.sampling.region import unbounded
 
@@ -46,7 +47,6 @@ def lazy():
 @pytest.fixture
 def as_accelerator(monkeypatch):
     """The CPU, taking the branches of other devices."""
-    monkeypatch.setattr(scripted, "_IS_WANTED", False)
     for name, module in list(sys.modules.items()):
         if name.startswith("torchridge.") and hasattr(module, "is_host"):
             monkeypatch.setattr(module, "is_host", lambda device: False)
@@ -97,11 +97,11 @@ def test_the_bootstrap_runs_on_a_second_device(lazy):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["box", "sphere"])
-def test_lists_and_their_gradients_run_on_a_second_device(name, lazy):
+def test_gradients_run_on_a_second_device(name, lazy):
     case, results = CASES[name], []
     for device in (lazy, "cpu"):
         points = case.sample(100).to(device).requires_grad_()
-        kde = case.kde(points, backend="lists")
+        kde = case.kde(points)
         found = tr.find_ridges(kde, case.sample(8, seed=1), max_iter=3).points
         results.append([found, *torch.autograd.grad(kde.gradient(case.sample(8, seed=1), log=True).sum(), points)])
     assert {part.device.type for part in results[0]} == {"lazy"}
@@ -133,7 +133,8 @@ def test_the_stages_after_the_ridge_run_on_a_second_device(dim, lazy):
         galaxies, curves = scaled_sample(chart, points, np.ones(300), 300), chart.scaled(web.points("curves").numpy())
         density, region = density_of(chart, [galaxies], torch.float32), unbounded(mock.geometry)
         cells, noise = fill_region(chart, region, galaxies.y), ShotNoise(chart, density, galaxies, None)
-        terrain = survey_terrain(region, cells, Contrast(chart, region, density, 300, None, None), noise)
+        contrast = Contrast(chart, region, density, 300, None, None)
+        describe = Describer(chart, Ruler(mock.geometry), region, contrast, noise, 3.0)
         samples = Samples(
             web.points("curves").numpy(), *(np.asarray(web.curves[name]) for name in ("FILAMENT", "ARC", "SIGNIFICANT"))
         )
@@ -144,8 +145,8 @@ def test_the_stages_after_the_ridge_run_on_a_second_device(dim, lazy):
                 find_knots(chart, curves),
                 noise.strength(curves, tangents[:, None]).sigmas,
                 widths(chart, Ruler(mock.geometry), density, path, tangents),
-                find_voids(lambda terrain=terrain: terrain, Ruler(chart.geometry), curves).radius,
-                surroundings(Ruler(mock.geometry), samples, web.points("nodes").numpy(), points, device).distance,
+                find_voids(describe, lambda cells=cells: cells, curves).radius,
+                surroundings(Ruler(mock.geometry), samples, web.points("nodes").numpy(), points).distance,
             ]
         )
     for own, other in zip(*results, strict=True):
@@ -179,7 +180,7 @@ class Counting(TorchFunctionMode):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "backend"),
-    [("sphere", "tiles"), ("box", "tiles"), ("cone", "lists"), ("space", "lists"), ("narrow sphere", "raster")],
+    [("sphere", "tiles"), ("box", "tiles"), ("cone", "tiles"), ("space", "tiles"), ("narrow sphere", "raster")],
 )
 def test_a_device_waits_only_every_fourth_step_and_stops_soon(name, backend, as_accelerator, monkeypatch):
     case, steps = WITH_RASTERS[name], []
@@ -199,15 +200,11 @@ def test_a_device_waits_only_every_fourth_step_and_stops_soon(name, backend, as_
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("backend", ["tiles", "lists"])
 @pytest.mark.parametrize("name", ["sphere", "box", "space"])
-def test_long_rounds_give_the_same_ridges(name, backend, as_accelerator):
+def test_long_rounds_give_the_same_ridges(name, as_accelerator):
     case = CASES[name]
     points, start = case.sample(400), case.sample(400, seed=1, noise=0.3)
-    expected, found = (
-        tr.find_ridges(case.kde(points, **options), start)
-        for options in ({"dtype": torch.float64}, {"backend": backend})
-    )
+    expected, found = (tr.find_ridges(case.kde(points, **options), start) for options in ({"dtype": torch.float64}, {}))
     assert share_within(case.gap(found.points, expected.points), 0.01) >= 0.995
 
 
@@ -216,7 +213,7 @@ def test_long_rounds_give_the_same_ridges(name, backend, as_accelerator):
     [
         ("sphere", "tiles", "bmm", 2**18),
         ("sphere", "tiles", "bmm", 2**16),
-        ("space", "lists", "bmm", 2**17),
+        ("space", "tiles", "bmm", 2**17),
         ("narrow sphere", "raster", "exp_", 2**17),
     ],
 )
@@ -231,19 +228,26 @@ def test_running_out_of_memory_is_survived(name, backend, call, limit, monkeypat
             raise torch.cuda.OutOfMemoryError("simulated")
         return result
 
-    monkeypatch.setattr(scripted, "_IS_WANTED", False)
     monkeypatch.setattr(owner, call, cramped)
     ridges = tr.find_ridges(case.kde(points, backend=backend), start)
     assert failures and share_within(case.gap(ridges.points, expected.points), 0.01) >= 0.995
 
 
-def test_a_script_that_runs_out_of_memory_raises_the_error_that_is_recovered_from(monkeypatch):
-    def script(values):
-        raise RuntimeError("The following operation failed in the TorchScript interpreter.\nCUDA out of memory.")
-
-    monkeypatch.setattr(scripted, "as_script", lambda function: script)
-    with scripted.running_scripts(0), torch.no_grad(), pytest.raises(torch.cuda.OutOfMemoryError):
-        scripted.scripted(torch.neg)(torch.ones(1))
+@pytest.mark.parametrize("work", ["a sky map", "the auto recipe", "replicates"])
+def test_a_devices_work_stays_on_the_callers_thread(work, as_accelerator, monkeypatch):
+    callers, product, before = set(), torch.bmm, torch.get_num_threads()
+    monkeypatch.setattr(torch, "bmm", lambda *factors: (callers.add(threading.get_ident()), product(*factors))[1])
+    torch.set_num_threads(3)
+    try:
+        if work == "a sky map":
+            tr.KDE(tr.Map(torch.rand(12 * 64**2, generator=torch.Generator().manual_seed(0))), 0.04)
+        else:
+            options = {"recipe": "auto"} if work == "the auto recipe" else {"bootstrap": 3, "bootstrap_batch": 1}
+            mock = tr.mocks.voronoi_box(400, dim=2, cells=6)
+            tr.find_filaments(mock.points, geometry=mock.geometry, **options)
+    finally:
+        torch.set_num_threads(before)
+    assert callers == {threading.get_ident()}
 
 
 def test_memory_that_never_suffices_is_an_error(monkeypatch):
@@ -252,7 +256,7 @@ def test_memory_that_never_suffices_is_an_error(monkeypatch):
 
     monkeypatch.setattr(torch, "bmm", full)
     with pytest.raises(torch.cuda.OutOfMemoryError):
-        tr.KDE([[0, 0]], 1).density([[0, 0]])
+        tr.KDE([[0, 0]], 1, backend="tiles").density([[0, 0]])
 
 
 def test_the_budget_follows_free_memory(monkeypatch):

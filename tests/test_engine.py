@@ -15,11 +15,14 @@ def uniform(count, side, dim=3):
 @pytest.mark.parametrize(
     ("points", "options", "expected"),
     [
-        (uniform(100, 10), {}, "tiles"),
+        (uniform(100, 10), {}, "fused"),
         (uniform(20_000, 70), {"dtype": torch.float64}, "tiles"),
-        (uniform(20_000, 70), {}, "lists"),
-        (uniform(50_000, 15), {}, "raster"),
-        (uniform(20_000, 50, 2), {}, "raster"),
+        (uniform(20_000, 70), {}, "fused"),
+        (uniform(20_000, 70), {"backend": "tensor"}, "tiles"),
+        (uniform(100_000, 12), {}, "raster"),
+        (uniform(20_000, 50, 2), {}, "fused"),
+        (uniform(20_000, 50, 2), {"backend": "tensor"}, "raster"),
+        (uniform(200_000, 30, 2), {}, "raster"),
         (uniform(20_000, 10, 5), {}, "tiles"),
     ],
 )
@@ -27,14 +30,23 @@ def test_it_says_which_back_end_it_chose(points, options, expected):
     assert tr.KDE(points, 1.0, **options).backend == expected
 
 
-@pytest.mark.parametrize("backend", ["dense", "tiles", "lists", "raster", "grid"])
-def test_each_named_back_end_gives_the_same_density(backend):
+@pytest.mark.parametrize(
+    ("backend", "sums"),
+    [
+        ("dense", "Dense"),
+        ("tiles", "Tiled"),
+        ("fused", "Fused"),
+        ("raster", "Raster"),
+        ("lists", "Raster"),
+        ("grid", "Raster"),
+    ],
+)
+def test_each_named_back_end_gives_the_same_density(backend, sums):
     case = CASES["plane"]
     points, x = case.sample(3000), case.sample(50, seed=1)
     kde = case.kde(points, backend=backend)
-    assert kde.backend == backend and type(
-        getattr(kde._density.sums(), "inside", kde._density.sums())
-    ).__name__.lower().startswith(backend[:4])
+    assert kde.backend == backend
+    assert type(kde._density.sums()).__name__ == f"{sums}Sums"
     expected = naive_log_total(case, points, torch.ones(3000).double(), x) - np.log(2 * np.pi * case.bandwidth**2)
     torch.testing.assert_close(kde.log_density(x), expected, atol=1e-4, rtol=0)
 
@@ -42,12 +54,11 @@ def test_each_named_back_end_gives_the_same_density(backend):
 @pytest.mark.parametrize(
     ("points", "options", "message"),
     [
-        (uniform(50, 5), {"backend": "fast"}, "must be one of 'auto', 'dense'"),
-        (uniform(50, 5), {"backend": "lists", "dtype": torch.float64}, "needs dtype=torch.float32"),
-        (uniform(50, 5, 5), {"backend": "grid"}, "at most 4 coordinates"),
-        (uniform(50, 5, 1), {"backend": "raster"}, "needs 2 or 3 dimensions"),
+        (uniform(50, 5), {"backend": "fast"}, "must be one of 'auto', 'tensor'"),
+        (uniform(50, 5), {"backend": "fused", "dtype": torch.float64}, "needs dtype=torch.float32"),
+        (uniform(50, 5, 5), {"backend": "fused"}, "at most 4 coordinates"),
+        (uniform(50, 5, 1), {"backend": "raster"}, "needs 2 or 3 coordinates"),
         (uniform(50, 1e4), {"backend": "raster"}, "too much memory"),
-        (uniform(50, 1e4), {"backend": "lists"}, "too much memory"),
         (uniform(50, 5), {"randoms": uniform(50, 5, 2)}, "randoms must be rows of 3"),
         (uniform(50, 5), {"randoms": np.full((5, 3), np.nan)}, "randoms has 5 rows"),
         (uniform(50, 5), {"randoms": np.zeros((0, 3))}, "there are no randoms"),

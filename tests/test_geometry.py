@@ -9,8 +9,8 @@ from truth import CASES
 import torchridge as tr
 from torchridge._estimation.eigen import decompose
 from torchridge._geometry.geometries import sample_kernel
-from torchridge._geometry.rows import unique_rows
 from torchridge._geometry.search.groups import link_groups
+from torchridge._geometry.search.names import share_cells
 from torchridge._geometry.sky import rotation_to, sky_angles, unit_vectors
 
 
@@ -80,15 +80,13 @@ def test_matrices_that_are_isotropic_but_for_rounding():
 
 
 def test_groups_link_across_a_periodic_boundary():
-    group, leaders = link_groups(
-        np.array([[5.0, 0], [0.01, 0], [9.99, 0], [5.05, 0]]), 0.1, [10.0, 0.0], torch.device("cpu")
-    )
+    group, leaders = link_groups(np.array([[5.0, 0], [0.01, 0], [9.99, 0], [5.05, 0]]), 0.1, [10.0, 0.0])
     assert (group.tolist(), leaders.tolist()) == ([0, 1, 1, 0], [0, 1])
 
 
-def test_unique_rows_survives_huge_ranges():
+def test_shared_cells_survive_huge_ranges():
     cells = np.array([[0, 0, 0], [10**12, -(10**12), 10**12], [0, 0, 0], [0, 0, 1]])
-    first, place = unique_rows(cells)
+    first, place = share_cells(cells + 0.5, 1.0)
     assert len(first) == 3
     np.testing.assert_array_equal(cells[first][place], cells)
 

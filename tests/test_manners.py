@@ -28,7 +28,7 @@ def work(seed=0, track=False):
 
 def work_on_a_raster(seed):
     points = CASE.sample(8000, seed=seed)
-    kde = tr.KDE(points, 0.05, CASE.geometry)
+    kde = tr.KDE(points, 0.05, CASE.geometry, backend="tensor")
     results = tr.find_ridges(kde, points, max_iter=1).points, kde.hessian(points)
     assert isinstance(kde._density.sums(len(points)), RasterSums)
     return results
@@ -135,7 +135,7 @@ def test_objects_pickle():
             "import torchridge as tr; tr.find_ridges(tr.KDE([[0, 0]], 1), [[1, 1]]); tr.nn; tr.sconce",
             {"matplotlib", "astropy"},
         ),
-        ("from torchridge._cli.main import main; main(['find', 'x', '--dim', 'many'])", {"torch", "numpy"}),
+        ("from torchridge._cli.main import main; main(['find', 'x', '--dim', 'many'])", {"torch", "numpy", "numba"}),
     ],
 )
 def test_heavy_libraries_load_only_when_needed(code, absent):
@@ -146,7 +146,7 @@ def test_heavy_libraries_load_only_when_needed(code, absent):
 
 
 @pytest.mark.slow
-def test_reading_inspecting_and_exporting_do_not_import_torch(tmp_path):
+def test_reading_inspecting_and_exporting_import_neither_torch_nor_numba(tmp_path):
     fixtures, box = Path(__file__).parent / "fixtures" / "v1", tmp_path / "box.fits"
     mock = tr.mocks.voronoi_box(500, dim=2)
     tr.find_filaments(mock.points, geometry=mock.geometry).write(box)
@@ -161,7 +161,7 @@ import sys, torchridge as tr
 from torchridge._cli.main import main
 assert [main(command) for command in {[list(map(str, command)) for command in commands]}] == [0] * {len(commands)}
 assert len(tr.read_catalog({str(fixtures / "galaxies.csv")!r})) and tr.read_web({str(box)!r}).summary()
-assert "torch" not in sys.modules
+assert not {{"torch", "numba"}} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", code], check=True)
 

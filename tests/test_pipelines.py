@@ -20,8 +20,9 @@ from torchridge._cli.main import main
 from torchridge._compute import device as devices
 from torchridge._options import ClusterOptions
 from torchridge._pipeline import cluster, survey
-from torchridge._sums import backends, ordering
+from torchridge._sums import backends
 from torchridge._sums.interface import Points
+from torchridge._sums.tiles import ordering
 
 
 @pytest.mark.parametrize("width", [2.0, 0.3, 0.01, 1e-3])
@@ -102,8 +103,8 @@ def test_a_torch_that_lacks_kernels_for_mps_is_refused_at_once(monkeypatch):
         devices.resolve_device("cpu")
 
 
-@pytest.mark.parametrize(("backend", "maker"), [("raster", "RasterSums"), ("lists", "ListSums")])
-def test_a_back_end_that_does_not_fit_is_tried_once(backend, maker, monkeypatch):
+@pytest.mark.parametrize("backend", ["raster", "tensor"])
+def test_a_raster_that_does_not_fit_is_tried_once(backend, monkeypatch):
     case, tries = CASES["plane"], []
 
     def full(*_):
@@ -112,7 +113,7 @@ def test_a_back_end_that_does_not_fit_is_tried_once(backend, maker, monkeypatch)
 
     points, start = case.sample(1000), case.sample(200, seed=1)
     expected = tr.find_ridges(case.kde(points, backend=backend), start)
-    monkeypatch.setattr(backends, maker, full)
+    monkeypatch.setattr(backends, "RasterSums", full)
     found = tr.find_ridges(kde := case.kde(points, backend=backend), start)
     assert (len(tries), kde.backend) == (1, "tiles")
     assert share_within(case.gap(found.points, expected.points), 0.01) >= 0.995

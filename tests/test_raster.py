@@ -67,7 +67,7 @@ def test_outliers_do_not_stretch_it_and_still_count():
     case, centres = FIELDS["plane"]
     outliers = torch.tensor([[1e9, 0], [1e6 - 300, 1e6], [1e6 + 115, 1e6 + 20]], dtype=torch.float64)
     points = torch.cat([outliers, scattered(case, centres, 8000, 0.8, 0)])
-    kde, x = case.kde(points), scattered(case, points[:6].numpy(), 20_000, 4.0, 1)
+    kde, x = case.kde(points, backend="tensor"), scattered(case, points[:6].numpy(), 20_000, 4.0, 1)
     assert isinstance(kde._density.sums(), RasterSums)
     log_error, hessian_error = errors(case, kde, case.kde(points, dtype=torch.float64), x)
     assert log_error < LOG_BOUND and hessian_error < HESSIAN_BOUND
@@ -89,7 +89,7 @@ def test_a_clump_in_every_other_row_gets_a_raster_in_float64(name):
     case, centres = FIELDS[name]
     points = scattered(case, centres, 16_384, 3.0, 0)
     points[1::2] = scattered(case, centres[:1], 8192, 0.3, 1)
-    kde, exact = case.kde(points), case.kde(points, dtype=torch.float64)
+    kde, exact = case.kde(points, backend="tensor"), case.kde(points, dtype=torch.float64)
     sums, x = kde._density.sums(), scattered(case, centres[:1], 200, 1.0, 2)
     assert isinstance(sums, ZonedSums) and isinstance(sums.inside, RasterSums)
     assert share_served(kde, points[:2000]) > 0.99
@@ -108,7 +108,7 @@ def test_a_sample_of_rows_is_even_and_does_not_alias(count, wanted):
 def test_dense_samples_need_no_tree_and_no_more_nodes():
     case, nodes = Case(tr.Euclidean(2), 1.0), []
     for count in (20_000, 400_000):
-        kde = case.kde(flat(count, 40, 40))
+        kde = case.kde(flat(count, 40, 40), backend="tensor")
         tr.find_ridges(kde, flat(5000, 40, 40), max_iter=3)
         nodes.append(kde._density.backends._raster_grids[0].nodes)
         assert "tree" not in vars(kde._density.backends.tiles._galaxies)

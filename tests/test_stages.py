@@ -4,26 +4,33 @@ import itertools
 
 import numpy as np
 import pytest
-import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import cKDTree
-from torchridge._geometry.neighbours import Neighbours, components
 from truth import patch
 
 import torchridge as tr
 from torchridge._geometry.chart import Chart
 from torchridge._geometry.lattice import Lattice
-from torchridge._geometry.rows import distinct
+from torchridge._geometry.rows import distinct, unit
+from torchridge._geometry.search.buckets import close_pairs
+from torchridge._geometry.search.groups import components, thin
+from torchridge._geometry.search.names import Roll
+from torchridge._geometry.search.neighbours import Neighbours
 from torchridge._web.field.mesh import Cells
-from torchridge._web.network.knots import count_clusters
+from torchridge._web.network.knots import count_branches
 from torchridge._web.properties import voids
+from torchridge._web.properties.watershed import watershed
 from torchridge._web.sampling.footprint import InferredFootprint
 
-CPU, SEEDS = torch.device("cpu"), st.integers(0, 999)
+SEEDS = st.integers(0, 999)
+
+
+def lists_of(adjacent):
+    return [adjacent.others[first:last].tolist() for first, last in itertools.pairwise(adjacent.ends)]
 
 
 def clumps(rng, count, dim, side):
@@ -42,12 +49,44 @@ def test_neighbours_are_those_of_a_kd_tree(seed, dim, period, reach, count):
     targets, queries = (clumps(rng, size, dim, period or 20.0) for size in (rng.integers(1, 1500), 1200))
     if not period:
         targets[0] = 1e9
-    tree, ours = cKDTree(targets, boxsize=period or None), Neighbours(targets, [period] * dim, CPU)
-    distance, index = ours.nearest(queries, count, reach, usual=0.3)
+    tree = cKDTree(targets, boxsize=period or None)
+    distance, index = Neighbours(targets, [period] * dim).nearest(queries, count, reach)
     expected = tree.query(queries, list(range(1, count + 1)), distance_upper_bound=reach)
     np.testing.assert_allclose(distance, expected[0], atol=1e-12)
     np.testing.assert_array_equal(index, expected[1])
-    assert set(map(tuple, ours.pairs(min(reach, 0.05)).tolist())) == tree.query_pairs(min(reach, 0.05))
+    radius = min(reach, 0.7)
+    pairs = close_pairs(targets, [period] * dim, radius).tolist()
+    assert sorted(map(tuple, pairs)) == sorted(tree.query_pairs(radius))
+
+
+@pytest.mark.parametrize("kind", ["coinciding", "ever closer", "none"])
+def test_a_tree_takes_any_points(kind):
+    values = {"coinciding": np.ones(5000), "ever closer": 0.6 ** np.arange(1400), "none": np.zeros(0)}[kind]
+    queries = np.array([[0.3], [1.0], [1e-100]])
+    distance = Neighbours(values[:, None]).nearest(queries, 3)[0]
+    expected = np.sort(np.abs(np.append(values, [np.inf] * 3) - queries), axis=1)[:, :3]
+    np.testing.assert_allclose(distance, expected, rtol=1e-12)
+
+
+@given(SEEDS, st.integers(1, 5), st.sampled_from([0.0, 1.0, 20.0]), st.floats(0.05, 3.0), st.integers(0, 30))
+def test_thinned_rows_are_apart_and_leave_none_far_from_them(seed, dim, period, radius, favoured):
+    points = clumps(np.random.default_rng(seed), 1500, dim, period or 20.0)
+    kept = thin(points, radius, [period] * dim, favoured)
+    tree = cKDTree(points[kept], boxsize=period or None)
+    assert not tree.query_pairs(radius)
+    assert tree.query(points)[0].max() < radius
+    if favoured:
+        assert cKDTree(points[kept[kept < favoured]], boxsize=period or None).query(points[:favoured])[0].max() < radius
+
+
+@given(SEEDS, st.integers(1, 300))
+def test_a_roll_numbers_names_as_a_dictionary_does(seed, kinds):
+    rng, roll, expected = np.random.default_rng(seed), Roll(), {}
+    for size in rng.integers(0, 200, 6):
+        names, known = rng.integers(kinds, size=size).astype(np.uint64) << np.uint64(40), len(expected)
+        numbers, firsts = roll.enter(names)
+        assert numbers.tolist() == [expected.setdefault(name, len(expected)) for name in names.tolist()]
+        assert names[firsts].tolist() == list(expected)[known:]
 
 
 @given(SEEDS, st.integers(1, 200), st.integers(0, 200))
@@ -59,15 +98,13 @@ def test_components_are_those_of_scipy(seed, count, edges):
     np.testing.assert_array_equal(first, np.unique(expected, return_index=True)[1])
 
 
-@given(SEEDS, st.integers(2, 3), st.floats(0.3, 2.5))
-def test_batched_average_linkage_is_scipys(seed, dim, apart):
+@given(SEEDS, st.integers(2, 3), st.floats(0.7, 2.5))
+def test_branches_are_the_clusters_of_scipys_average_linkage(seed, dim, size):
     rng = np.random.default_rng(seed)
-    points, sizes = rng.normal(size=(30, 20, dim)), rng.integers(2, 21, 30)
-    found = count_clusters(torch.tensor(points), torch.arange(20) < torch.tensor(sizes)[:, None], apart)
-    assert found.tolist() == [
-        fcluster(linkage(own[:size], "average"), apart, "distance").max()
-        for own, size in zip(points, sizes, strict=True)
-    ]
+    rings = [size * unit(rng.normal(size=(count, dim))) for count in rng.integers(2, 21, 30)]
+    within = [np.vstack([ring, 0.6 * unit(ring[:2])]) for ring in rings]
+    found = count_branches(np.concatenate(within), np.array([len(each) for each in within]))
+    assert found.tolist() == [max(fcluster(linkage(ring, "average"), 1.0, "distance").max(), 2) for ring in rings]
 
 
 @pytest.mark.parametrize(
@@ -89,28 +126,32 @@ def test_a_mesh_holds_just_the_cells_within_reach(dim, box, reach):
 
 
 @given(SEEDS, st.integers(2, 3), st.booleans(), st.floats(0.001, 0.3))
-def test_clearance_on_an_array_is_the_distance_to_the_web(seed, dim, periodic, share):
+def test_clearance_is_the_distance_to_the_web(seed, dim, periodic, share):
     rng, side = np.random.default_rng(seed), {2: 50.0, 3: 18.0}[dim]
     y = clumps(rng, 60, dim, side)
     chart = Chart(tr.Euclidean(dim, box=side if periodic else None), [1.0], y)
     lattice, curves = Lattice(chart, 1.2), chart.scaled(y)
     cells = lattice.near(curves, 6.0)
-    block, tree = lattice.block(cells), cKDTree(cells, boxsize=side if periodic else None)
-    adjacent = block.adjacent(1.8)
-    pairs = {(own, other) for row in adjacent.tolist() for own, other in enumerate(row) if own < other}
-    assert pairs == tree.query_pairs(1.8)
-    dense = np.union1d(np.flatnonzero(rng.random(len(cells)) < share), tree.query(curves[:30], 2**dim)[1])
-    terrain = voids.Terrain(Cells(lattice, cells), block, adjacent, None, None, dense, np.zeros_like(dense))
-    expected = cKDTree(np.vstack([curves, cells[dense]]), boxsize=side if periodic else None).query(cells)[0]
-    np.testing.assert_allclose(voids._clearance(terrain, curves), expected, atol=1e-5)
+    adjacent, tree = lattice.adjacent(cells, 1.8), cKDTree(cells, boxsize=side if periodic else None)
+    assert {
+        (own, other) for own, row in enumerate(lists_of(adjacent)) for other in row if own < other
+    } == tree.query_pairs(1.8)
+    is_dense = rng.random(len(cells)) < share
+    is_dense[tree.query(curves[:30], 2**dim)[1]] = True
+    dense = cells[is_dense]
+    patch = components(len(dense), cKDTree(dense, boxsize=tree.boxsize).query_pairs(1.8, output_type="ndarray"))
+    touches = cKDTree(curves, boxsize=tree.boxsize).query(dense)[0] < 1.2
+    web = np.vstack([curves, dense[np.isin(patch, patch[touches])]])
+    found = voids._clearance(chart, Cells(lattice, cells), adjacent, is_dense, curves)
+    np.testing.assert_allclose(found, cKDTree(web, boxsize=tree.boxsize).query(cells)[0], atol=1e-5)
 
 
 @given(SEEDS, st.floats(0.5, 1.0))
 def test_the_watershed_merges_as_one_pass_at_a_time_would(seed, open_pass):
     rng = np.random.default_rng(seed)
     cells, height = np.array(list(itertools.product(range(15), repeat=2)), dtype=float), 3 * rng.random(225) ** 0.5
-    adjacent = voids._adjacent(Chart(tr.Euclidean(2), [1.0], cells), cells, 1.5)
-    parent = [max([own, *others], key=height.__getitem__) for own, others in enumerate(adjacent.T.tolist())]
+    adjacent = Lattice(Chart(tr.Euclidean(2), [1.0], cells), 1.0).adjacent(cells, 1.5)
+    parent = [max([own, *others], key=height.__getitem__) for own, others in enumerate(lists_of(adjacent))]
 
     def root(cell):
         return cell if parent[cell] == cell else root(parent[cell])
@@ -122,8 +163,8 @@ def test_the_watershed_merges_as_one_pass_at_a_time_would(seed, open_pass):
         for peak in lower:
             if level >= open_pass * height[peak] or height[peak] < 0.9:
                 parent[peak] = highest
-    found = voids.watershed(torch.tensor(height), adjacent, open_pass).numpy()
-    assert set(found) == {root(cell) for cell in range(225)}
+    found = watershed(height, adjacent, open_pass, 0.9)
+    assert found.tolist() == [root(cell) for cell in range(225)]
 
 
 def test_a_footprints_short_cut_changes_no_distance_that_matters():
@@ -131,6 +172,8 @@ def test_a_footprints_short_cut_changes_no_distance_that_matters():
         InferredFootprint(tr.Sphere(), patch(5000, (100, 160), (0, 40))),
         patch(20_000, (60, 200), (-30, 70), 1),
     )
-    found, expected = footprint.edge_distance(points, 0.05, 0.04), footprint._distance_to_balls(points, 0.05)
-    np.testing.assert_array_equal(found.clip(max=0.04), expected.clip(max=0.04))
+    found, expected = footprint.edge_distance(points, 0.05, 0.04), footprint._distance_to_balls(points, 0.05, 0.05)
+    expected[(expected > 0) & (footprint._tree.nearest(points)[0][:, 0] >= footprint._wide)] = -np.inf
+    outside = -2 * footprint.slack
+    np.testing.assert_array_equal(found.clip(outside, 0.04), expected.clip(outside, 0.04))
     assert 0.05 < (found == 0.05).mean() < 0.3

@@ -1,18 +1,15 @@
-"""Threads that take whole tasks, and the scripts that let them run side by side. Neither may change an answer."""
+"""Threads that take whole tasks. Their number may not change an answer."""
 
-import importlib
-import pkgutil
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 import torch
-from truth import assert_same_web
+from truth import CASES, assert_same_web
 
 import torchridge as tr
-from torchridge._compute import scripted
-from torchridge._compute.threads import Beside, chunks, each, task_threads
+from torchridge._compute.threads import chunks, each, task_threads
 from torchridge._sums.backends import Backends
 
 
@@ -48,7 +45,6 @@ def test_no_helper_is_still_starting_when_its_tasks_are_done(threads):
     for _ in range(50):
         with task_threads():
             each(abs, range(2))
-            Beside(list).result()
             assert {on_a_new_thread(torch.get_num_threads) for _ in range(5)} == {3}
 
 
@@ -63,19 +59,8 @@ def test_an_error_in_any_task_reaches_the_caller_and_leaves_no_thread(threads):
     with pytest.raises(ZeroDivisionError), task_threads():
         each(task, range(10**6))
     with pytest.raises(ZeroDivisionError), task_threads():
-        Beside(lambda: each(task, range(5))).result()
+        each(lambda count: each(task, range(count)), [2, 5])
     assert len(begun) < 10**6 and threading.active_count() == before and torch.get_num_threads() == 2
-
-
-def test_work_beside_is_done_once_whoever_waits_for_it(threads):
-    for count in (1, 2):
-        threads(count)
-        runs = []
-        with task_threads():
-            first = Beside(lambda runs=runs: runs.append(1) or sum(each(abs, range(100))))
-            second = Beside(lambda first=first: first.result() + 1)
-            assert each(lambda _, second=second: second.result(), range(4)) == [4951] * 4 and first.result() == 4950
-        assert runs == [1]
 
 
 @pytest.mark.parametrize(("count", "most"), [(0, 5), (1, 5), (10, 5), (11, 5), (7, 0)])
@@ -85,29 +70,12 @@ def test_chunks_part_the_rows_evenly(count, most):
     assert max(map(len, parts)) <= min(max(most, 1), min(map(len, parts)) + 1)
 
 
-def test_every_scripted_function_compiles():
-    names = (each.name for each in pkgutil.walk_packages(tr.__path__, "torchridge.") if "__main__" not in each.name)
-    functions = {
-        value
-        for name in names
-        for value in vars(importlib.import_module(name)).values()
-        if hasattr(value, "__prepare_scriptable__") and hasattr(value, "__wrapped__")
-    }
-    assert len(functions) > 20 and all(scripted.as_script(each.__wrapped__) for each in functions)
-
-
-def test_without_torchscript_a_function_runs_as_written(monkeypatch):
-    monkeypatch.delattr(torch.jit, "script")
-    double = scripted.scripted(lambda values: 2 * values)
-    with scripted.running_scripts(0), torch.no_grad():
-        assert double(torch.ones(())) == 2
-
-
 @pytest.mark.slow
+@pytest.mark.parametrize("options", [{"backend": "fused"}, {"backend": "tensor"}, {"recipe": "auto"}], ids=str)
 @pytest.mark.parametrize("name", ["box", "sky"])
-def test_a_web_is_the_same_on_any_number_of_threads_and_without_scripts(name, threads, monkeypatch):
+def test_a_web_is_the_same_on_any_number_of_threads(name, options, threads):
     mock = tr.mocks.voronoi_box(4000) if name == "box" else tr.mocks.voronoi_sky(4000)
-    options = {
+    options = options | {
         "geometry": mock.geometry,
         "bootstrap": 3,
         "bootstrap_batch": 1,
@@ -116,9 +84,30 @@ def test_a_web_is_the_same_on_any_number_of_threads_and_without_scripts(name, th
     }
     threads(3)
     web = tr.find_filaments(mock.points, **options)
+    assert len(web.filaments) > 20
     threads(1)
-    monkeypatch.setattr(scripted, "_IS_WANTED", False)
     assert_same_web(tr.find_filaments(mock.points, **options), web)
+
+
+def test_all_of_torchs_threads_are_used(threads):
+    threads(12)
+    meeting = threading.Barrier(12, timeout=60)
+    with task_threads():
+        assert sorted(each(lambda _: meeting.wait(), range(12))) == list(range(12))
+
+
+@pytest.mark.parametrize("method", ["ridges", "gradients"])
+def test_fused_results_do_not_depend_on_the_number_of_threads(method, threads):
+    def work():
+        points = CASES["box"].sample(20_000, noise=0.5).requires_grad_(method == "gradients")
+        found = tr.find_ridges(tr.KDE(points, 0.03, CASES["box"].geometry, backend="fused"), points.detach()).points
+        return torch.autograd.grad(found.square().sum(), points)[0] if method == "gradients" else found
+
+    threads(1)
+    alone = work()
+    threads(5)
+    assert alone.abs().max() > 0
+    assert torch.equal(work(), alone)
 
 
 def test_replicates_that_share_a_kernel_are_denoised_as_those_that_do_not(monkeypatch):

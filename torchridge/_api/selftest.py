@@ -2,13 +2,14 @@
 
 import time
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchridge._api.find import find_filaments
-from torchridge._compute.device import resolve_device, working_dtype
+from torchridge._compute.device import is_host, resolve_device, working_dtype
 from torchridge._estimation.kde import KDE
 from torchridge._estimation.ridges import find_ridges
 from torchridge._geometry.chart import Chart
@@ -16,14 +17,15 @@ from torchridge._geometry.geometries import Euclidean, Geometry, LightCone, Prod
 from torchridge._geometry.rows import norm
 from torchridge._mocks.shapes import cross
 
+# With the tensor path's back end for each. On the CPU the fused one is checked beside it.
 _CASES: dict[str, tuple[Geometry, tuple[float, ...], str]] = {
     "plane": (Euclidean(2), (0.08,), "raster"),
-    "space": (Euclidean(3), (0.1,), "lists"),
+    "space": (Euclidean(3), (0.1,), "tiles"),
     "periodic box": (Euclidean(3, box=1.7), (0.1,), "raster"),
     "sphere": (Sphere(2), (0.04,), "raster"),
-    "wide kernel": (Sphere(2), (0.08,), "grid"),
+    "wide kernel": (Sphere(2), (0.08,), "raster"),
     "3-sphere": (Sphere(3), (0.1,), "tiles"),
-    "light cone": (LightCone(), (0.05, 0.1), "lists"),
+    "light cone": (LightCone(), (0.05, 0.1), "tiles"),
     "torus": (Product(Sphere(1), Sphere(1)), (0.1, 0.15), "tiles"),
 }
 # The largest error of the log density; and the distance in bandwidths within which 99.5% of ridge points must be.
@@ -40,7 +42,7 @@ def run_selftest(name: str, show: Callable[[str], None]) -> bool:
         f"{'log density':>11} {'gradient':>9} {'ridge 99.5%':>11} {'starts/s':>9}"
     )
     passed = [ok for label, case in _CASES.items() for ok in _check(label, *case, device, show)]
-    passed.append(_check_bootstrap(device, show))
+    passed += _check_bootstrap(device, show)
     show("passed" if all(passed) else f"FAILED {passed.count(False)} of {len(passed)} checks; do not trust this device")
     return all(passed)
 
@@ -61,17 +63,12 @@ def _check(
     reference = KDE(points, bandwidth, geometry, dtype=torch.float64, backend="dense")
     expected = find_ridges(reference, some, tol=1e-7, max_iter=300)
     outcomes = []
-    for dtype, (density_bound, ridge_bound) in _BOUNDS.items():
+    settings = [(torch.float32, "fused")] * is_host(device) + [(torch.float32, backend), (torch.float64, "tiles")]
+    for dtype, name in settings:
         if dtype.itemsize > working_dtype(device).itemsize:
             continue
-        kde = KDE(
-            points,
-            bandwidth,
-            geometry,
-            device=device,
-            dtype=dtype,
-            backend=backend if dtype == torch.float32 else "tiles",
-        )
+        density_bound, ridge_bound = _BOUNDS[dtype]
+        kde = KDE(points, bandwidth, geometry, device=device, dtype=dtype, backend=name)
         density_error = float((kde.log_density(some).cpu() - reference.log_density(some)).abs().max())
         slope_error = float(
             ((_autograd(kde, some) - reference.gradient(some, log=True)) * torch.from_numpy(chart.scale)).abs().max()
@@ -93,16 +90,15 @@ def _autograd(kde: KDE, x: Tensor) -> Tensor:
     return torch.autograd.grad(kde.log_density(x).sum(), x)[0]
 
 
-def _check_bootstrap(device: torch.device, show: Callable[[str], None]) -> bool:
-    points = cross().points
-    webs = (
-        find_filaments(points, geometry="sphere", bandwidth=0.05, bootstrap=4, device=name, dtype=dtype)
-        for name, dtype in ((str(device), "float32"), ("cpu", "float64"))
-    )
-    ours, reference = (float(np.median(web.ridge["UNCERTAINTY"])) for web in webs)
-    passed = abs(ours / reference - 1) < 0.02
-    show(
-        f"recipe with bootstrap: median uncertainty {ours:.4f} deg against {reference:.4f}  "
-        f"{'ok' if passed else 'FAILED'}"
-    )
-    return passed
+def _check_bootstrap(device: torch.device, show: Callable[[str], None]) -> list[bool]:
+    def uncertainty(**options: Any) -> float:
+        web = find_filaments(cross().points, geometry="sphere", bandwidth=0.05, bootstrap=4, **options)
+        return float(np.median(web.ridge["UNCERTAINTY"]))
+
+    reference, outcomes = uncertainty(device="cpu", dtype="float64"), []
+    for backend in ["fused"] * is_host(device) + ["tensor"]:
+        ours = uncertainty(device=str(device), backend=backend)
+        outcomes.append(abs(ours / reference - 1) < 0.02)
+        figures = f"median uncertainty {ours:.4f} deg against {reference:.4f}"
+        show(f"recipe with bootstrap, {backend}: {figures}  {'ok' if outcomes[-1] else 'FAILED'}")
+    return outcomes

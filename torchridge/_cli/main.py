@@ -1,20 +1,22 @@
 """The entry point: parse, run one command, and turn expected failures into one line."""
 
+import functools
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from torchridge._cli import commands
 from torchridge._cli.parser import make_parser
+from torchridge._compute.notice import announcing
 from torchridge._errors import InputError, SurveyError
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     parsed = make_parser().parse_args(arguments)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), announcing(_compiling_notice(getattr(parsed, "quiet", False))):
             warnings.showwarning = _show_warning
             return getattr(commands, parsed.command)(parsed) or 0
     except BrokenPipeError:  # As under `| head`.
@@ -45,6 +47,22 @@ def _is_out_of_memory(error: RuntimeError) -> bool:
     """As torch says it on CUDA, on MPS and on the CPU."""
     signs = ("OutOfMemoryError", "out of memory", "can't allocate memory", "not enough memory")
     return any(sign in repr(error) or sign in str(error) for sign in signs)
+
+
+def _compiling_notice(is_quiet: bool) -> Callable[[bool], None]:
+    """It speaks once for each kind of wait."""
+
+    @functools.cache
+    def announce(is_kept: bool) -> None:
+        if not is_kept:
+            _say(
+                "warning",
+                "compiled loops cannot be kept, so every run compiles them; set NUMBA_CACHE_DIR to a writable folder",
+            )
+        elif not is_quiet:
+            _say("note", "compiling loops for this processor; this takes about half a minute, and happens once")
+
+    return announce
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:

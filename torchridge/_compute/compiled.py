@@ -4,19 +4,18 @@ A `kernel` is called from Python, and runs without Python's lock. It may call `i
 functions. None of them allocates: the caller passes in every array, so threads share no reference count.
 """
 
-import contextlib
 import functools
 import hashlib
 import os
 import threading
 import types
-from collections.abc import Callable, Iterator
-from contextvars import ContextVar
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numpy as np
 
+from torchridge._compute.notice import announce
 from torchridge._compute.quads import teach_numba
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -25,7 +24,6 @@ _OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True, "fa
 _helpers: dict[Callable[..., Any], dict[str, Any]] = {}  # With the options of each.
 _registered: set[Callable[..., Any]] = set()
 _loading = threading.Lock()
-_announce: ContextVar[Callable[[bool], None] | None] = ContextVar("announce", default=None)
 
 
 def inner(function: _Function) -> _Function:
@@ -58,16 +56,6 @@ def kernel(function: _Function) -> _Function:
         return variants[kinds](*arguments)
 
     return cast(_Function, run)
-
-
-@contextlib.contextmanager
-def announcing(announce: Callable[[bool], None]) -> Iterator[None]:
-    """Call this before each compilation, with whether its result will be kept."""
-    token = _announce.set(announce)
-    try:
-        yield
-    finally:
-        _announce.reset(token)
 
 
 def _kind(value: Any) -> Any:
@@ -103,8 +91,7 @@ def _compile(dispatcher: Any, signature: tuple[Any, ...], is_kept: bool) -> Call
 
     class Listener(event.Listener):
         def on_start(self, started: Any) -> None:
-            if announce := _announce.get():
-                announce(is_kept)
+            announce(is_kept)
 
         def on_end(self, ended: Any) -> None:
             pass

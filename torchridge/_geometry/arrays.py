@@ -47,7 +47,7 @@ def length(vectors: Tensor) -> Tensor:
 
 def columns(values: Tensor, index: Tensor) -> Tensor:
     """Along the last axis. `gather` does this several times faster than `index_select`."""
-    return values.gather(-1, index.expand(list(values.shape[:-1]) + [-1]))  # noqa: RUF005  (TorchScript)
+    return values.gather(-1, index.expand(*values.shape[:-1], -1))
 
 
 def put_columns(values: Tensor, index: Tensor, source: Tensor) -> None:
@@ -82,21 +82,6 @@ def sort_keys(keys: Tensor, limit: int) -> tuple[Tensor, Tensor]:
     # Numpy sorts bare numbers with vector instructions, five times as fast.
     packed = np.sort((keys.long().numpy() << bits) + np.arange(len(keys)))
     return torch.from_numpy(packed >> bits), torch.from_numpy(packed & (2**bits - 1))
-
-
-def runs(first: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
-    """Runs of consecutive integers, end to end: each one's run, and the integer itself."""
-    ends = counts.cumsum(0, dtype=counts.dtype)
-    total = int(ends[-1])
-    # Marking where runs end and adding up is several times faster than `repeat_interleave`.
-    run = (
-        counts.new_zeros(total + 1)
-        .scatter_add_(0, ends.long(), torch.ones_like(ends))[:-1]
-        .cumsum(0, dtype=counts.dtype)
-    )
-    return run, (first - ends + counts).index_select(0, run).add_(
-        torch.arange(total, dtype=run.dtype, device=run.device)
-    )
 
 
 def sum_by(owner: Tensor, values: Tensor, count: int) -> Tensor:

@@ -34,6 +34,7 @@ class WebFeatures(torch.nn.Module):
         tol: The step, in bandwidths, below which SCMS has converged: 1e-4 in float32, 1e-7 in float64.
         max_iter: The most steps of any galaxy.
         dtype: The precision of the kernel sums.
+        backend: How they are summed, as for `KDE`. "tensor" runs on the CPU what a GPU would.
 
     Attributes:
         feature_names: One for each feature.
@@ -54,8 +55,10 @@ class WebFeatures(torch.nn.Module):
         tol: float | None = None,
         max_iter: int = 200,
         dtype: torch.dtype = torch.float32,
+        backend: str = "auto",
     ) -> None:
         super().__init__()
+        self._backend = backend
         self.geometry = resolve_geometry(geometry, torch.empty(0))
         check_ridge_dim(1, geometry)
         self._widths = checked_bandwidth(bandwidth, geometry)[1]
@@ -84,7 +87,7 @@ class WebFeatures(torch.nn.Module):
             (n, out_features), (batch, n, out_features), or for a list a tuple.
         """
         bandwidth = self._widths if self.log_bandwidth is None else self.log_bandwidth.exp()
-        kde = KDE(points, bandwidth, self.geometry, weights, dtype=self._dtype)
+        kde = KDE(points, bandwidth, self.geometry, weights, dtype=self._dtype, backend=self._backend)
         ridges, uphill = ridges_and_slopes(kde, points, 1, True, "bandwidth", self._tol, self._max_iter, False)
         parts = (
             points,

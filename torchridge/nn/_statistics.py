@@ -25,6 +25,7 @@ from torchridge._geometry.geometries import Euclidean, Geometry, layout
 from torchridge._geometry.space import Space
 from torchridge._maps.map import Map
 from torchridge._maps.slabs import pool, pooling_factor
+from torchridge._sums.backends import Needs
 from torchridge._sums.interface import Points
 from torchridge._web.sampling.region import unbounded
 
@@ -79,6 +80,7 @@ class WebStatistics(torch.nn.Module):
         stride: Take only blocks of so many pixels to a side as tracers. It is faster, but no longer the same for a
             map that is shifted by less.
         dtype: The precision of the kernel sums.
+        backend: How they are summed, as for `KDE`. "tensor" runs on the CPU what a GPU would.
 
     Attributes:
         feature_names: For each value, its name and then its bandwidth, as "ridge_length@2".
@@ -100,8 +102,10 @@ class WebStatistics(torch.nn.Module):
         volume: float | None = None,
         stride: int = 1,
         dtype: torch.dtype = torch.float32,
+        backend: str = "auto",
     ) -> None:
         super().__init__()
+        self._backend = backend
         if geometry is not None and not (isinstance(geometry, Geometry) and len(layout(geometry)) == 1):
             raise InputError(f"geometry must be flat space or a sphere, not {geometry!r}; give the cone in Mpc")
         given = (
@@ -148,7 +152,7 @@ class WebStatistics(torch.nn.Module):
         """
         parts, tracers = [], None
         for width in self.bandwidths:
-            kde = KDE(points, width, self.geometry, weights, dtype=self._dtype)
+            kde = KDE(points, width, self.geometry, weights, dtype=self._dtype, backend=self._backend)
             check_ridge_dim(1, kde.geometry)
             with computing_on(kde.device):
                 tracers = tracers or (self._pixels(points, kde) if isinstance(points, Map) else self._galaxies(kde))
@@ -202,10 +206,17 @@ class WebStatistics(torch.nn.Module):
             gap = y - start.y
             distance = length(space.wrap(gap + space.period / 2) - space.period / 2)
             ridge = (
-                tracers.total(_shares(still, Points(y, at.batch), is_ridge, _ALONG)) * _ALONG * math.sqrt(2 * math.pi)
+                tracers.total(_shares(still, Points(y, at.batch), is_ridge, _ALONG, self._backend))
+                * _ALONG
+                * math.sqrt(2 * math.pi)
             )
             y, is_mode, height = self._climb(still, Points(y, at.batch), TrustRegionRule(still.space, 0, True), faint)
-            nodes = tracers.total(_shares(still, Points(y, at.batch), is_mode, _SAME_NODE) * by_density(height)) / cells
+            nodes = (
+                tracers.total(
+                    _shares(still, Points(y, at.batch), is_mode, _SAME_NODE, self._backend) * by_density(height)
+                )
+                / cells
+            )
             distances = tracers.mean(self._soft_bins(torch.where(is_ridge, distance, _FURTHEST)[:, None], 0, _FURTHEST))
         return torch.cat([*smooth, distances, ridge / cells, nodes.sum(1, keepdim=True), nodes], 1)
 
@@ -233,7 +244,7 @@ def _extreme_eigenvalues(hessian: Tensor) -> tuple[Tensor, Tensor]:
     return values[0], values[-1]
 
 
-def _shares(field: SmoothField, ends: Points, counted: Tensor, reach: float) -> Tensor:
+def _shares(field: SmoothField, ends: Points, counted: Tensor, reach: float, backend: str) -> Tensor:
     """(n, 1): one over the number of counted ends under a Gaussian of this sigma about each, and zero for the others.
 
     Unlike a thinning, that does not depend on their order.
@@ -241,5 +252,12 @@ def _shares(field: SmoothField, ends: Points, counted: Tensor, reach: float) -> 
     wide = field.space
     space = Space(wide.geometry, [reach * wide.bandwidth[0]], wide.origin[:, 0], wide.device, wide.dtype)
     ends = ends._replace(y=ends.y / reach)
-    crowd = Density(space, ends, counted.to(space.dtype) + 1e-12, field.dtype, field.batch_size)
+    crowd = Density(
+        space,
+        ends,
+        counted.to(space.dtype) + 1e-12,
+        field.dtype,
+        field.batch_size,
+        Needs("auto" if backend in ("auto", "fused") else "tensor"),
+    )
     return torch.where(counted, (-crowd.moments(ends, 0, len(counted)).log_total).exp(), 0.0)[:, None]

@@ -86,15 +86,15 @@ class RasterGrid:
 
 def lay_out(space: Space, sample: Tensor, precision: Precision) -> list[RasterGrid]:
     """Rasters around a sample (D, n) of the galaxies: none if the geometry has none, and two on a wide sky."""
-    factors = [factor for factor, _ in space.parts]
-    if space.dim not in (2, 3) or not all(isinstance(factor, FlatFactor) for factor in factors[1:]):
-        return []
-    if space.is_flat:
-        axes = [_flat_axis(precision, *pair) for pair in zip(to_numpy(sample), space.periods, strict=True)]
-        return [RasterGrid(space, precision, Plane(space, precision.dtype), axes)]
+    first, *others = (factor for factor, _ in space.parts)
     b, points = space.bandwidth[0], to_numpy(sample).astype(float)
-    if factors[0] != SphereFactor(2) or b > _WIDEST_KERNEL:
-        return []
+    is_banded = first == SphereFactor(2) and all(isinstance(factor, FlatFactor) for factor in others)
+    if not (is_banded and space.dim <= 3 and b <= _WIDEST_KERNEL):
+        # Every kernel is a Gaussian of the embedding coordinates, so a sphere of a few bandwidths may lie in a cube.
+        if space.ambient_dim not in (2, 3):
+            return []
+        axes = [_flat_axis(precision, *pair) for pair in zip(points, space.periods, strict=True)]
+        return [RasterGrid(space, precision, Plane(space, precision.dtype), axes)]
     pole, side, middle = np.linalg.eigh(points[:3] @ points[:3].T)[1].T
     middle = middle * math.copysign(1, float((middle @ points[:3]).sum()))
     height = np.abs(pole @ points[:3]) * b

@@ -27,7 +27,7 @@ class Plane:
     curvature = 0.0
 
     def __init__(self, space: Space, dtype: torch.dtype) -> None:
-        identity = torch.eye(space.dim + 1, dtype=dtype, device=space.device)[:, :, None]
+        identity = torch.eye(space.ambient_dim + 1, dtype=dtype, device=space.device)[:, :, None]
         self._offset, self._square = torch.cat([identity[:2], identity[3:]]), identity[2]
 
     def coordinates(self, y: Tensor) -> Tensor:

@@ -55,7 +55,7 @@ class RasterSums(Sums):
             return
         most_nodes = self.budget // (8 * self._rasters[0].grid.dtype.itemsize)
         if is_host(points.y.device):
-            most_nodes = min(most_nodes, _HOST_NODES[self.space.dim])
+            most_nodes = min(most_nodes, _HOST_NODES[len(self._rasters[0].grid.axes)])
         for raster, rows in zip(self._rasters, self._parted(points.y), strict=True):
             patches = raster.patches(request.fallback == Fallback.WIDER, request.order)
             for own in (rows[some] for some in chunks(len(rows), self.block_points) if some.stop):

@@ -79,6 +79,8 @@ def _clearance(chart: Chart, cells: Cells, adjacent: Adjacency, is_dense: np.nda
     y, dense = cells.centres, np.flatnonzero(is_dense)
     to_curves = chart.neighbours(curves).nearest(y[dense], reach=max(1.0, cells.lattice.spacing))[0][:, 0]
     is_web, is_border = connected(adjacent, is_dense, dense[np.isfinite(to_curves)])
+    neighbours = np.diff(adjacent.ends)
+    is_border |= is_web & (neighbours < neighbours.max())  # Across a bay of the region, such a cell may be nearest.
     clearance, rest = np.zeros(len(y)), np.flatnonzero(~is_web)
     clearance[rest] = chart.neighbours(np.concatenate([curves, y[is_border]])).nearest(y.take(rest, 0))[0][:, 0]
     return clearance

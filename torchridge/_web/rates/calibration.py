@@ -30,8 +30,8 @@ from torchridge._web.sample import Grouping, Sample
 
 # A rate is as precise as the false filaments are many, so a small sample is scattered more often than a large one.
 _SCATTERINGS = {2000: 1, 500: 2, 0: 4}  # For a skeleton of at least so many paths.
-# Where once is enough, so is a part of the volume: the share sqrt(this / paths). So precision still grows with size.
-_PART_PATHS = 750
+# Past so many paths a part of the volume is enough: the share sqrt(this / paths). So precision still grows with size.
+_PART_PATHS = 4000
 _ROUGH = Stopping(tol=2e-3, max_iter=30)  # A skeleton needs only some of the starts on each stretch of ridge.
 _MESH_REACH = 2.0  # No start is further from its galaxy.
 _CLUMP_LINKS = 2.0  # Linking lengths. A clump is then 4 times as dense as the mean, or on the sky twice.
@@ -58,7 +58,7 @@ class Calibration:
         if not paths:
             return Verdict(skeleton.paths, np.zeros(0, dtype=bool), np.zeros(0), count)
         # Randoms may describe fields of unlike depths, for which no one part can stand.
-        is_partial = count == 1 and not self.options.scatterings and self.density.randoms is None
+        is_partial = paths > _PART_PATHS and not self.options.scatterings and self.density.randoms is None
         share = math.sqrt(_PART_PATHS / paths) if is_partial else 1.0
         groups = self._weighted(self.grouping.groups.centres)
         by_chance, evidence, clump = together(
