@@ -1,17 +1,13 @@
 """Measure how real the filaments of the auto recipe are, and print the tables of docs/auto.md."""
 
 import argparse
-import time
-import timeit
 from collections.abc import Iterator
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from real_data import data_path, sky_points
-from scipy.spatial import Delaunay
 from scipy.stats import spearmanr
 from scoring import (
     BOX,
@@ -156,24 +152,10 @@ def clusters() -> Iterator[Row]:
     yield "rank correlation in the first 100", "", "", f"{spearmanr(tng.richness[order[:100]], crossings[:100])[0]:.2f}"
 
 
-def cost() -> Iterator[Row]:
-    yield "sample", "auto", "published, at that bandwidth", "ratio", "significant length", "with positions times 1,000"
-    for name, points, options in (
-        ("TNG100", Tng().points, {"box": BOX}),
-        ("the SDSS slice", sky_points("sdss_z005.txt"), {"geometry": "sphere"}),
-    ):
-        web, times = auto(name, points, **options), []
-        for own in ({"recipe": "auto"}, {"bandwidth": web.bandwidth}) * 3:
-            began = time.perf_counter()
-            tr.find_filaments(points, **options, **own)
-            times.append(time.perf_counter() - began)
-        ours, theirs = np.median(times[::2]), np.median(times[1::2])
-        scaled = "box" in options and tr.find_filaments(1000 * points, recipe="auto", box=1000 * BOX)
-        lengths = f"{significant_length(web):,.2f}", f"{significant_length(scaled):,.0f}" if scaled else ""
-        yield name, f"{ours:.1f} s", f"{theirs:.1f} s", f"{ours / theirs:.1f}", *lengths
-    # DisPerSE's time on TNG100 is known as a multiple of this one.
-    seconds = np.median(timeit.repeat(partial(Delaunay, Tng().points), number=1, repeat=3))
-    yield "`scipy.spatial.Delaunay` on TNG100", f"{seconds:.1f} s", "", "", "", ""
+def units() -> Iterator[Row]:
+    yield "sample", "significant length", "with positions times 1,000"
+    web, scaled = auto("TNG100", Tng().points, box=BOX), auto("scaled", 1000 * Tng().points, box=1000 * BOX)
+    yield "TNG100", f"{significant_length(web):,.2f}", f"{significant_length(scaled):,.0f}"
 
 
 def picture(path: Path) -> None:
@@ -192,7 +174,7 @@ def picture(path: Path) -> None:
 
 
 def main() -> None:
-    tables = {table.__name__: table for table in (nulls, held_out, mocks, clusters, cost)}
+    tables = {table.__name__: table for table in (nulls, held_out, mocks, clusters, units)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="*", choices=list(tables), default=list(tables))
     parser.add_argument("--picture", type=Path, help="where to draw the real and the shuffled box")

@@ -1,9 +1,7 @@
 """Measure what is done about fingers of God, flux limits and photometric redshifts, for docs/redshift-surveys.md."""
 
 import argparse
-import resource
 import tempfile
-import time
 from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
@@ -175,17 +173,6 @@ def nulls() -> Iterator[Row]:
     yield "SDSS DR7", f"{significant_length(web):,.0f}", at_edges(web), f"{significant_length(false):,.0f}"
 
 
-def cost() -> Iterator[Row]:
-    times = [time.perf_counter()]
-    web = real_web(_DR7, "auto")
-    times.append(time.perf_counter())
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    tr.find_filaments(data_path(_DR7), geometry="flat", bandwidth="3Mpc")
-    own, published = np.diff([*times, time.perf_counter()])
-    yield "sample", "bandwidth chosen", "time", "over the published recipe's at 3 Mpc", "peak memory"
-    yield "SDSS DR7", f"{web.bandwidth:.2f} Mpc", f"{own:.0f} s", f"{own / published:.1f}", f"{peak:.2f} GB"
-
-
 def photometric() -> Iterator[Row]:
     galaxies, held_out = observed(
         (0.01, 0.05), redshift_errors=(0.001, 0.01), magnitude_limit=18.5, ra=(0, 50), dec=(0, 40)
@@ -215,7 +202,7 @@ def photometric() -> Iterator[Row]:
 
 
 def main() -> None:
-    tables = {table.__name__: table for table in (cost, fingers, diffuse, coma, capture, growth, nulls, photometric)}
+    tables = {table.__name__: table for table in (fingers, diffuse, coma, capture, growth, nulls, photometric)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(tables), default=list(tables))
     for name in parser.parse_args().only:

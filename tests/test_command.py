@@ -68,7 +68,7 @@ def test_selftest(capsys, device):
     assert main(["selftest", "--device", str(device)]) == 0
     checked = Counter(line[:13].strip() for line in capsys.readouterr().out.splitlines() if line.endswith(" ok"))
     geometries = ("plane", "space", "periodic box", "sphere", "wide kernel", "3-sphere", "light cone", "torus")
-    assert {checked[name] for name in geometries} == {1 if device.type == "mps" else 2}
+    assert {checked[name] for name in geometries} == {{"mps": 1, "cpu": 3}.get(device.type, 2)}
 
 
 ROWS = "".join(f"{100 + row},{row},1\n" for row in range(20))

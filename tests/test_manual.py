@@ -138,11 +138,12 @@ CONCLUSIONS = {
 
 
 def test_the_scripts_that_the_manual_names_exist_with_their_flags():
-    named = {each for text in PAGES.values() for each in re.findall(r"(scripts/\w+\.\w+)([^`\n]*)", text)}
+    named = {each for text in PAGES.values() for each in re.findall(r"(scripts/\w+(?:\.\w+)?)([^`\n]*)", text)}
     assert len(named) > 8
     for script, rest in named:
-        source = (ROOT / script).read_text()
-        if script.endswith(".py"):
+        path = ROOT / script
+        source = "".join(each.read_text() for each in (path.glob("*.py") if path.is_dir() else [path]))
+        if not script.endswith(".sh"):
             assert all(word in source for word in rest.split() if re.fullmatch(r"(--)?[a-z_]+", word)), script + rest
 
 

@@ -13,9 +13,10 @@ from typing import Any
 import numpy as np
 
 Quad = np.ndarray
+_Number = float | np.floating
 
 
-def quad(first: float, second: float, third: float, fourth: float) -> Quad:
+def quad(first: _Number, second: _Number, third: _Number, fourth: _Number) -> Quad:
     return np.array([first, second, third, fourth], dtype=float)
 
 

@@ -160,7 +160,7 @@ class Lattice:
 
         Those up to `sure` moves from a seed's cell are known to be wanted.
         """
-        roll, found, count = _roll(), [], 0
+        roll, found, count = _roll(), list[np.ndarray](), 0
         cells = _unseen(roll, self._cells(seeds))
         while cells.shape[1]:
             centres = self._centres(cells)

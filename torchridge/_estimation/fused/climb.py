@@ -107,7 +107,7 @@ def _climb(
                 return done
             log_total, shift, covariance = moments_at(sources[0], lists[0], slot, y, 2)
             if settings.has_randoms:
-                slot = find_list(sources[1], lists[1], np.int64(0), y)
+                slot = find_list(sources[1], lists[1], int(np.int64(0)), y)
                 if slot == NO_ROOM:
                     return done
                 below = moments_at(sources[1], lists[1], slot, y, 2)

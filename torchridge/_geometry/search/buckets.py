@@ -144,5 +144,5 @@ def _key(table: Table, cell: Quad) -> int:
     """A hash, in which cells along the first axis follow each other."""
     counts = load(table.cells[0])
     cell = cell - counts * floor(cell / counts)
-    key = np.int64(cell[0]) + np.int64(cell[1]) * 0x2545F4914F6CDD1D + np.int64(cell[2]) * 0x5851F42D4C957F2D
-    return key + np.int64(cell[3]) * 0x14057B7EF767814F
+    key = int(cell[0]) + int(cell[1]) * 0x2545F4914F6CDD1D + int(cell[2]) * 0x5851F42D4C957F2D
+    return key + int(cell[3]) * 0x14057B7EF767814F

@@ -9,8 +9,6 @@ from torchridge._geometry.rows import distinct
 from torchridge._geometry.search.buckets import Buckets, close_pairs
 from torchridge._geometry.search.names import share_cells
 
-_SHUFFLE = np.random.default_rng(0).permutation(2**10)
-
 
 def components(count: int, pairs: np.ndarray) -> np.ndarray:
     """The connected component of each of `count` vertices, given edges (k, 2), named by its first vertex."""
@@ -40,23 +38,14 @@ def root_of(parent: np.ndarray, vertex: int) -> int:
 def thin(points: np.ndarray, radius: float, periods: Sequence[float], favoured: int = 0) -> np.ndarray:
     """Ascending indices of rows, no two within `radius`, that leave no row far from them.
 
-    The first `favoured` rows are preferred to the others, which take their turns in a shuffled order.
+    The first `favoured` rows are preferred. The others are shuffled, or they would pack more tightly along one heading.
     """
-    held = Buckets(points[:0], periods, 2 * radius)
-    first = np.flatnonzero(held.add(points[:favoured], radius))
-    return np.append(first, favoured + np.sort(thin_into(held, points[favoured:], radius)))
-
-
-def thin_into(held: Buckets, points: np.ndarray, radius: float) -> np.ndarray:
-    """Add the rows that keep this far from all others, and give their indices in the order in which they came."""
-    order = _shuffled_locally(len(points))
-    return order[held.add(points.take(order, 0), radius)]
-
-
-def _shuffled_locally(count: int) -> np.ndarray:
-    """Taken in order, points would pack more tightly along one heading. Shuffled in runs, they stay in the cache."""
-    order = (np.arange(0, count, len(_SHUFFLE))[:, None] + _SHUFFLE).ravel()
-    return order[order < count]
+    first = share_cells(points, radius / 2)[0]
+    rank = np.where(first < favoured, first, favoured + np.random.default_rng(0).permutation(len(first)))
+    turns = np.full(favoured + len(first), -1)
+    turns[rank] = first
+    turns = turns[turns >= 0]
+    return np.sort(turns[Buckets(points[:0], periods, 2 * radius).add(points.take(turns, 0), radius)])
 
 
 def link_groups(points: np.ndarray, radius: float, periods: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:

@@ -95,7 +95,7 @@ def _nearest(
             for place in range(np.uint64(tree.nodes[node, FIRST]), np.uint64(tree.nodes[node, LAST])):
                 square = square_between(tree.points[place], row, point, periods, tree.periods)
                 if square < worst:
-                    _replace_worst(best, places, count, square, np.int64(place))
+                    _replace_worst(best, places, count, square, int(np.int64(place)))
                     worst = best[0]
         last_best = max(places[0], 0)
         for rank in range(count - 1, -1, -1):

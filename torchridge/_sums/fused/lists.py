@@ -76,7 +76,7 @@ def find_list(source: Source, lists: Lists, catalogue: int, y: Quad) -> int:
     """The slot of the list for a point inside the box, or NO_ROOM."""
     cell = rounded(y * (1 / source.side))
     centre = cell * source.side
-    slot = (np.int64(total(cell * quad(1, 79, 1357, 7919))) + 613 * catalogue) & (len(lists.runs) - 2)
+    slot = (int(total(cell * quad(1, 79, 1357, 7919))) + 613 * catalogue) & (len(lists.runs) - 2)
     is_kept = lists.runs[slot, _START] >= lists.written[0] - len(lists.places)
     is_own = lists.runs[slot, _OWNER] == catalogue + 1 and total(abs(load(lists.centres[slot]) - centre)) == 0
     half_side = source.side / 2
@@ -206,7 +206,7 @@ def _digits(number: int, bases: Quad) -> Quad:
 
 
 @inner
-def _write(entries: np.ndarray, entry: np.uint64, offset: Quad, bits: float, width: int) -> None:
+def _write(entries: np.ndarray, entry: int | np.uint64, offset: Quad, bits: float, width: int) -> None:
     entries[0, entry], entries[1, entry], entries[2, entry] = offset[0], offset[1], offset[2]
     if width > 3:
         entries[3, entry] = offset[3]

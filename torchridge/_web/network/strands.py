@@ -11,7 +11,6 @@ import numpy as np
 from torchridge._compute.compiled import inner, kernel
 from torchridge._geometry.chart import Chart
 from torchridge._geometry.search.buckets import Buckets
-from torchridge._geometry.search.groups import thin_into
 from torchridge._geometry.search.tree import sides_of
 from torchridge._web.field.climbing import Ends
 
@@ -46,11 +45,13 @@ def make_strands(chart: Chart, points: Ends, project: Projector) -> Strands:
         fresh = np.arange(len(y) - len(parts[-1].y), len(y))
         loose, side = np.nonzero(_partners(choices, fresh) < 0)
         heading = tangent[fresh[loose]] * (1 - 2 * side)[:, None]
-        guesses = y[fresh[loose], None] + _PROBES[:, None] * heading[:, None]
+        guesses = y[fresh[loose]] + _PROBES[:, None, None] * heading
         found = project(chart.settle(guesses.reshape(-1, y.shape[1])))
-        parts.append(found.take(thin_into(held, found.y, SPACING)))
-        if len(parts[-1].y) == 0:
+        new = np.flatnonzero(held.within(found.y, SPACING)[0] == 0)
+        if len(new) == 0:
             break
+        parts.append(found.take(new[chart.thin(found.y.take(new, 0), SPACING)]))
+        held.add(parts[-1].y)
         y, tangent = np.concatenate([y, parts[-1].y]), np.concatenate([tangent, parts[-1].tangents[:, 0]])
         choices = _chosen(chart, held, y, tangent, choices)
     partner = _partners(choices, np.arange(len(y)))
@@ -66,8 +67,8 @@ def _chosen(chart: Chart, held: Buckets, y: np.ndarray, tangent: np.ndarray, ear
         np.concatenate([earlier.cost, np.full((len(y) - known, 2), np.inf)]),
     )
     counts, others = held.within(y[known:], _LINK)
-    rows = (np.ascontiguousarray(part) for part in (y, tangent))
-    _offer_links(*rows, sides_of(chart.periods, y.shape[1]), counts, others, choices)
+    y, tangent = np.ascontiguousarray(y), np.ascontiguousarray(tangent)
+    _offer_links(y, tangent, sides_of(chart.periods, y.shape[1]), counts, others, choices)
     return choices
 
 

@@ -109,7 +109,7 @@ def _merge_basins(
         for is_merging in (False, True):
             for other in adjacent.others[adjacent.ends[cell] : adjacent.ends[cell + 1]]:
                 if rank[other] > rank[cell]:
-                    peak = root_of(parent, np.int64(other))
+                    peak = root_of(parent, int(np.int64(other)))
                     highest = peak if rank[peak] > rank[highest] else highest
                     if is_merging and height[cell] >= closed_below[peak]:
                         parent[peak] = highest

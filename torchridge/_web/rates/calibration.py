@@ -69,7 +69,9 @@ class Calibration:
         )
         usual = usual_evidence([each for each, _ in by_chance])
         own = score(chart, evidence, usual)
-        false_score, false_length = np.concatenate([_counted(chart, *each, usual) for each in by_chance], axis=1)
+        false_score, false_length = np.concatenate(
+            [_counted(chart, each, part, usual) for each, part in by_chance], axis=1
+        )
         y, rates = skeleton.points.y, np.ones(len(own.paths))
         extended = extended_scores(chart, y, own.paths, own.score, clump)
         tried = np.isfinite(extended) & ~lone_paths(chart, evidence, groups, own.paths)
