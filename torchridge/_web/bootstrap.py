@@ -1,6 +1,7 @@
 """The bootstrap: the recipe again on each replicate, at a fixed bandwidth."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -26,6 +27,7 @@ _MANY_REPLICATES = 8  # Fewer do not repay a kernel that they share.
 _ROUGH_TOL = 2e-3  # Uncertainties are tenths of a bandwidth.
 _UNSTABLE_SIGMAS = 1.69  # As in the papers.
 _GALAXY_BYTES, _START_BYTES = 240, 500  # The working memory of a replicate, for each row.
+_HEIGHT_BYTES, _MOST_WAITING = 32, 64
 
 
 class Replicates:
@@ -56,32 +58,44 @@ class Replicates:
             for some in chunks(count, self._options.bootstrap_batch or memory_budget(self.chart.device) // needed)
         ]
 
-    def ridges(self, mesh: np.ndarray, trim: Trim, climb: Climb, numbers: range) -> list[np.ndarray]:
+    def rounds(self, batches: list[range]) -> list[list[range]]:
+        """The batches whose heights are held together, and whose results wait to be added in their fixed order."""
+        most = memory_budget(self.chart.device) // (_HEIGHT_BYTES * len(self._whole.y) * len(batches[0]))
+        return [
+            batches[some] for some in chunks(len(batches), min(most, _MOST_WAITING) if self._kernel else _MOST_WAITING)
+        ]
+
+    def heights(self, numbers: range) -> dict[int, np.ndarray]:
+        """The log density of each replicate at all galaxies, if they share a kernel. One pass over it serves all."""
+        if self._kernel is None:
+            return {}
+        copies = np.stack([self._copies(self._stream(number)) for number in numbers])
+        return dict(zip(numbers, to_rows(self._kernel.log_totals(self.chart.tensor(copies))), strict=True))
+
+    def ridges(
+        self, mesh: np.ndarray, trim: Trim, climb: Climb, numbers: range, heights: dict[int, np.ndarray]
+    ) -> list[np.ndarray]:
         # Given starts may lie far from any galaxy. There the longest moves settle on ridges that SCMS steps over.
-        denoised, climb = self._denoised(numbers), climb.loosely(None if self._options.start is None else LOOSE)
+        denoised, climb = (
+            self._denoised(numbers, heights),
+            climb.loosely(None if self._options.start is None else LOOSE),
+        )
         if self._is_rough:
             climb = replace(climb, stopping=replace(climb.stopping, tol=_ROUGH_TOL))
         return trace_each(denoised, mesh, trim_mesh(denoised, mesh, trim), climb)
 
-    def _denoised(self, numbers: range) -> Density:
-        chart, density = self.chart, self._density
-        streams = [np.random.default_rng([self._options.seed, number]) for number in numbers]
-        copies = (
-            np.stack([self._copies(rng) for rng in streams]) if self._options.bootstrap_kind != "smoothed" else None
-        )
-        draws = [self._draw(None if copies is None else copies[place], rng) for place, rng in enumerate(streams)]
-        if self._kernel is None or copies is None:
-            return self._denoise(
-                chart,
-                draws,
-                density_of(chart, draws, density.dtype, self._is_rough).over(density.randoms),
-                self._is_rough,
-            )[1]
-        heights = [
-            height[own > 0]
-            for height, own in zip(to_rows(self._kernel.log_totals(chart.tensor(copies))), copies, strict=True)
-        ]
-        return above(chart, draws, heights, self._denoise.quantiles(draws, heights), density, self._is_rough)[1]
+    def _stream(self, number: int) -> np.random.Generator:
+        return np.random.default_rng([self._options.seed, number])
+
+    def _denoised(self, numbers: range, heights: dict[int, np.ndarray]) -> Density:
+        chart, density, streams = self.chart, self._density, [self._stream(number) for number in numbers]
+        copies = [None if self._options.bootstrap_kind == "smoothed" else self._copies(rng) for rng in streams]
+        draws = [self._draw(own, rng) for own, rng in zip(copies, streams, strict=True)]
+        if not heights:
+            whole = density_of(chart, draws, density.dtype, self._is_rough).over(density.randoms)
+            return self._denoise(chart, draws, whole, self._is_rough)[1]
+        drawn = [heights[number][np.flatnonzero(np.asarray(own))] for number, own in zip(numbers, copies, strict=True)]
+        return above(chart, draws, drawn, self._denoise.quantiles(draws, drawn), density, self._is_rough)[1]
 
     def _copies(self, rng: np.random.Generator) -> np.ndarray:
         """How often each galaxy is drawn: by itself, or with its whole group."""
@@ -126,9 +140,9 @@ def _uncertainty(
     chart, batches = replicates.chart, replicates.batches(len(mesh))
     done: list[int] = []
 
-    def squares(numbers: range) -> tuple[np.ndarray, int]:
+    def squares(heights: dict[int, np.ndarray], numbers: range) -> tuple[np.ndarray, int]:
         found, total = (
-            [ridge for ridge in replicates.ridges(mesh, trim, climb, numbers) if len(ridge)],
+            [ridge for ridge in replicates.ridges(mesh, trim, climb, numbers, heights) if len(ridge)],
             np.zeros(len(points)),
         )
         for ridge in found:
@@ -139,8 +153,9 @@ def _uncertainty(
         return total, len(found)
 
     total, counted = np.zeros(len(points)), 0
-    for some in chunks(len(batches), 64):  # So that no more than these wait to be added, in their fixed order.
-        for part, count in each_on(chart.device, squares, batches[some]):
+    for some in replicates.rounds(batches):
+        heights = replicates.heights(range(some[0].start, some[-1].stop))
+        for part, count in each_on(chart.device, partial(squares, heights), some):
             total, counted = total + part, counted + count
     if not counted:
         raise InputError("no bootstrap replicate has a ridge; raise --max-iter or the bandwidth")

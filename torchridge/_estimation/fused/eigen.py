@@ -6,6 +6,9 @@ from torchridge._compute.compiled import inner, outlined
 from torchridge._compute.quads import Quad, quad, total
 
 Rows = tuple[Quad, Quad, Quad]
+# The largest root is a cosine that is smooth in s = sqrt(2 + determinant). This polynomial in s gives it to 1e-10.
+_ROOT = np.polynomial.Chebyshev.interpolate(lambda s: 2 * np.cos(2 / 3 * np.arccos(s / 2)), 11, domain=[0, 2])
+_ROOT_TERMS = tuple(map(float, _ROOT.convert(kind=np.polynomial.Polynomial).coef.round(15)))
 
 
 @inner
@@ -37,22 +40,29 @@ def _cross(first: Quad, second: Quad) -> Quad:
 @inner
 def _standard(matrix: Rows) -> tuple[Rows, float]:
     """Without its trace, and scaled to a square sum of 6; and its determinant then."""
-    rows = matrix
-    for _ in range(2):  # Of a nearly isotropic matrix only rounding is left, which has a trace of its own.
-        rows = less_diagonal(rows, quad(1, 1, 1, 0) * ((rows[0][0] + rows[1][1] + rows[2][2]) * (1 / 3)))
+    # Differences keep the trace zero even where only rounding is left of a nearly isotropic matrix.
+    diagonal = quad(matrix[0][0], matrix[1][1], matrix[2][2], 0)
+    ahead, behind = quad(diagonal[1], diagonal[2], diagonal[0], 0), quad(diagonal[2], diagonal[0], diagonal[1], 0)
+    kept = ((diagonal - ahead) + (diagonal - behind)) * (1 / 3)
+    rows = (
+        quad(kept[0], matrix[0][1], matrix[0][2], 0),
+        quad(matrix[1][0], kept[1], matrix[1][2], 0),
+        quad(matrix[2][0], matrix[2][1], kept[2], 0),
+    )
     factor = 1 / np.sqrt(max(total(rows[0] * rows[0] + rows[1] * rows[1] + rows[2] * rows[2]) * (1 / 6), 1e-60))
-    rows = rows[0] * factor, rows[1] * factor, rows[2] * factor
-    return rows, total(_cross(rows[0], rows[1]) * rows[2])
+    determinant = total(_cross(rows[0], rows[1]) * rows[2]) * (factor * factor * factor)
+    return (rows[0] * factor, rows[1] * factor, rows[2] * factor), determinant
 
 
 @inner
 def _largest_root(determinant: float) -> float:
-    """Of x^3 - 3 x - determinant. With x = 1 + s t and s^2 = 2 + determinant, that is t^2 (3 + s t) = 1."""
+    """Of x^3 - 3 x - determinant. The terms are paired, so that the processor need not take them in turn."""
     s = np.sqrt(max(2 + determinant, 0.0))
-    t = 0.57735 - s * (0.0523 - 0.00683 * s)  # Within 1e-3, from which two of Newton's steps reach 1e-11.
-    for _ in range(2):
-        t -= (t * t * (3 + s * t) - 1) / (3 * t * (2 + s * t))
-    return 1 + s * t
+    square, c = s * s, _ROOT_TERMS
+    fourth = square * square
+    low = c[0] + s * c[1] + square * (c[2] + s * c[3])
+    middle = c[4] + s * c[5] + square * (c[6] + s * c[7])
+    return low + fourth * (middle + fourth * (c[8] + s * c[9] + square * (c[10] + s * c[11])))
 
 
 @inner

@@ -28,7 +28,7 @@ _LANES = 16  # Lists are padded to a multiple of this, so that no loop has a sca
 _MOST_BITS = 60.0  # Only rounding, a billion bandwidths from all galaxies, could make an exponent higher.
 _TAME = 45.0  # Past this exponent float32 loses digits. Each point of such a remote cell has a list of its own.
 _ENTRIES_PER_SLOT = 64
-_OWNER, _START, _LENGTH = range(3)
+_OWNER, _AGE, _START, _LENGTH = range(4)
 
 
 class Lists(NamedTuple):
@@ -40,7 +40,7 @@ class Lists(NamedTuple):
     centres: np.ndarray  # (slots, 4)
     origins: np.ndarray  # (slots, 4): the brightest kernel's place,
     log_weights: np.ndarray  # and its weight.
-    runs: np.ndarray  # (slots, 3): one more than the catalogue; the entries written before; and the length, or -1.
+    runs: np.ndarray  # (slots, 4): one more than the catalogue; all entries before; the start; the length or -1.
     written: np.ndarray  # (1,): all entries so far.
     weights: np.ndarray  # (RUN,): room for those at one point.
     stack: np.ndarray
@@ -57,7 +57,7 @@ def make_lists(source: Source, capacity: int) -> Lists:
         centres=np.empty((slots, AXES)),
         origins=np.empty((slots, AXES)),
         log_weights=np.empty(slots),
-        runs=np.zeros((slots, 3), dtype=np.int64),
+        runs=np.zeros((slots, 4), dtype=np.int64),
         written=np.zeros(1, dtype=np.int64),
         weights=np.empty(RUN, dtype=np.float32),
         stack=np.empty(STACK, dtype=np.int64),
@@ -68,7 +68,7 @@ def make_lists(source: Source, capacity: int) -> Lists:
 @inner
 def wrapped(source: Source, y: Quad) -> Quad:
     periods = load(source.tree.periods)
-    return y - finite(periods) * floor(y / periods)
+    return y - finite(periods) * floor(y * (1 / periods))
 
 
 @inner
@@ -77,7 +77,7 @@ def find_list(source: Source, lists: Lists, catalogue: int, y: Quad) -> int:
     cell = rounded(y * (1 / source.side))
     centre = cell * source.side
     slot = (int(total(cell * quad(1, 79, 1357, 7919))) + 613 * catalogue) & (len(lists.runs) - 2)
-    is_kept = lists.runs[slot, _START] >= lists.written[0] - len(lists.places)
+    is_kept = lists.runs[slot, _AGE] >= lists.written[0] - len(lists.places)
     is_own = lists.runs[slot, _OWNER] == catalogue + 1 and total(abs(load(lists.centres[slot]) - centre)) == 0
     half_side = source.side / 2
     for _ in range(2):
@@ -92,7 +92,7 @@ def find_list(source: Source, lists: Lists, catalogue: int, y: Quad) -> int:
 @inner
 def run_of(lists: Lists, slot: int) -> tuple[int, int]:
     """Where a list begins among the entries, and where its padding ends."""
-    start = lists.runs[slot, _START] % len(lists.places)
+    start = lists.runs[slot, _START]
     return start, start + lists.runs[slot, _LENGTH]
 
 
@@ -118,7 +118,7 @@ def _draw_up(source: Source, lists: Lists, slot: int, catalogue: int, centre: Qu
     store(lists.centres[slot], centre)
     store(lists.origins[slot], origin)
     lists.log_weights[slot] = log_weight
-    lists.runs[slot, _OWNER], lists.runs[slot, _START] = catalogue + 1, lists.written[0]
+    lists.runs[slot, _OWNER], lists.runs[slot, _AGE], lists.runs[slot, _START] = catalogue + 1, lists.written[0], start
     lists.runs[slot, _LENGTH] = length if highest < _TAME or half_side == 0 else -1
     lists.written[0] += length
     return True

@@ -21,10 +21,11 @@ from torchridge._sums.mapped import DirectSums
 
 # Of a cell, in bandwidths, by dimension. Smaller cells have shorter lists, but more of them, and fewer points to each.
 _SIDES = {1: 2.0, 2: 3.0, 3: 4.0, 4: 4.0}
-_CUT, _ROUGH_CUT = 1e-5, 1e-3  # The bound on a share is loose: typical errors are a fiftieth of these.
+_CUT, _ROUGH_CUT = 1e-5, 4e-3  # The bound on a share is loose: typical errors are a fiftieth of these.
 _TASKS_PER_THREAD = 3
 _TASK_POINTS = 2**14  # At most, so that progress shows and an interrupt is heeded.
 _ENTRIES_PER_GALAXY = 160  # Twice what all lists of a sparse sample hold.
+_KEPT_BUDGETS = 2  # The most memory of all lists.
 _FEWEST_ENTRIES = 2**15
 _CURVE_BITS = 8  # For each axis. Cells that are 256 apart may then take turns, which costs little.
 
@@ -55,7 +56,7 @@ class FusedSums(Sums):
     @contextlib.contextmanager
     def borrowed(self, number: int, count: int) -> Iterator[list[Lists]]:
         """One of `count` sets of lists, in a holder in which it may be replaced. No two threads ever share one."""
-        entries = min(_ENTRIES_PER_GALAXY * len(self.source.log_weight), self.budget // ENTRY_BYTES)
+        entries = min(_ENTRIES_PER_GALAXY * len(self.source.log_weight), _KEPT_BUDGETS * self.budget // ENTRY_BYTES)
         holder = [self._kept.pop(number, None) or make_lists(self.source, max(entries // count, _FEWEST_ENTRIES))]
         yield holder
         self._kept[number] = holder[0]

@@ -10,7 +10,7 @@ from torchridge._sums.tiles.pairs import TilePairs
 from torchridge._sums.tiles.sums import TiledSums
 
 PAIR_BYTES = 8  # For each galaxy and each of its neighbours: a float32, and the tiles list twice as many.
-_TASK_POINTS = 2**13
+_TASK_POINTS, _LISTED_FACTORS = 2**12, 2**21
 
 
 class SharedKernel:
@@ -29,14 +29,20 @@ class SharedKernel:
                 for own in found
             ]
 
-        self._pairs = [
-            pairs for part in each_on(data.y.device, listed, chunks(len(log_total), _TASK_POINTS)) for pairs in part
-        ]
+        self._parts = each_on(data.y.device, listed, chunks(len(log_total), _TASK_POINTS))
 
     def log_totals(self, factors: Tensor) -> Tensor:
         """(galaxies, sets), with each galaxy's weight times its row of `factors` (galaxies, sets)."""
-        shares = torch.zeros_like(factors := factors.float())
-        for rows, galaxy, kernel in self._pairs:
-            listed = factors.index_select(0, galaxy).view(len(kernel), kernel.shape[2], -1)
-            shares.index_add_(0, rows, torch.bmm(kernel, listed).flatten(0, 1))
+        factors = factors.float()
+        shares = torch.zeros_like(factors)
+
+        def add_up(part: list[tuple[Tensor, Tensor, Tensor]]) -> None:
+            for rows, galaxy, kernel in part:
+                tiles, size, neighbours = kernel.shape
+                for some in chunks(tiles, _LISTED_FACTORS // (neighbours * factors.shape[1])):
+                    listed = factors.index_select(0, galaxy.view(tiles, -1)[some].reshape(-1))
+                    sums = torch.bmm(kernel[some], listed.view(-1, neighbours, factors.shape[1]))
+                    shares.index_add_(0, rows.view(tiles, size)[some].reshape(-1), sums.flatten(0, 1))
+
+        each_on(factors.device, add_up, self._parts)  # Each part has rows of its own.
         return shares.log_() + self._log_total[:, None]

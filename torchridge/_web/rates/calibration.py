@@ -139,7 +139,10 @@ class Calibration:
         climb = replace(self.climb.loosely(LOOSE), stopping=_ROUGH) if self.climb.rule.tuned else self.climb
         ends = climb(density, mesh[starts.rows])
         ridge = ends.take(ends.on_ridge & region.contains(chart.native(ends.y)))
-        upward, seeds = to_modes(self.climb, options.componentwise), ridge.y if options.nodes else ridge.y[:0]
+        upward = to_modes(
+            replace(self.climb, stopping=replace(self.climb.stopping, tol=climb.stopping.tol)), options.componentwise
+        )
+        seeds = ridge.y if options.nodes else ridge.y[:0]
         modes = find_modes(chart, region, density, upward, seeds)
         return trace_skeleton(chart, region, density, self.climb, ridge, modes.y, starts.floor)
 

@@ -84,15 +84,13 @@ class InferredFootprint:
         return _drawn(count, share, propose, self)
 
     def edge_distance(self, points: np.ndarray, reach: float, enough: float | np.ndarray) -> np.ndarray:
-        # One point of each cell shows most of the others to be far from any ball, and close to the footprint's own.
+        # One point of each cell shows most of the others to be well inside or well outside.
         first, cell = share_cells(points, self._radius / 2)
         leaders, most = points.take(first, 0), float(np.max(enough, initial=0))
-        apart = norm(points - leaders.take(cell, 0))
-        to_ball = self._balls.nearest(leaders, reach=most + self._rim + self._radius)[0][:, 0]
-        distance, unsure = (
-            np.full(len(points), float(reach)),
-            np.flatnonzero(to_ball[cell] - apart <= enough + self._rim),
-        )
+        apart = norm(points - leaders.take(cell, 0)) + self.slack
+        guess = self._distance_to_balls(leaders, most + self._radius, np.inf)[cell]
+        distance = np.where(guess > 0, float(reach), guess)
+        unsure = np.flatnonzero((guess - apart <= enough) & (guess + apart >= -2 * self.slack))
         distance[unsure] = self._distance_to_balls(points.take(unsure, 0), min(most, reach), reach)
         # Where no ball reaches, a point is either deep inside or beyond all of the balls.
         to_own = self._tree.nearest(leaders, reach=self._wide)[0][:, 0]
