@@ -60,7 +60,11 @@ def table(section: str, scratch: Path, arguments: argparse.Namespace) -> Iterato
     yield ["---"] * (len(header) + 3 * bool(arguments.beside))
     done: dict[Case, Figures] = {}
     for number, case in enumerate(SECTIONS[section]):
-        before = run_case(scratch, scratch, section, number, arguments) if arguments.beside and case.is_ours else None
+        before = (
+            run_case(scratch / "earlier", scratch, section, number, arguments)
+            if arguments.beside and case.is_ours
+            else None
+        )
         done[case] = now = run_case(_ROOT, scratch, section, number, arguments)
         ratio = f"{median(now) / median(done[SECTIONS[section][case.base]]):.3g}" if case.base is not None else ""
         row = [case.label, seconds(now), str(len(now["times"])), ratio, f"{now['gb']:.2f} GB", now.get("note", "")]
@@ -82,7 +86,9 @@ def main() -> None:
     print(f"{platform.machine()}, {os.cpu_count()} processors, device {arguments.device}")
     with tempfile.TemporaryDirectory() as folder:
         if arguments.beside:
-            archive = subprocess.check_output(["git", "archive", arguments.beside, "torchridge"], cwd=_ROOT)
+            archive = subprocess.check_output(
+                ["git", "archive", "--prefix=earlier/", arguments.beside, "torchridge"], cwd=_ROOT
+            )
             subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         for section in arguments.only:
             print(f"\n## {section}\n")

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 Figures = dict[str, Any]
-_ENOUGH_SECONDS = 20  # A case is not repeated once it has taken so long.
+_ENOUGH_SECONDS = 15  # A case is not repeated once it has taken so long.
 
 
 class Settings(NamedTuple):
