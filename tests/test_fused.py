@@ -142,7 +142,7 @@ def test_their_gradients_match_those_of_float64(name, method):
 @pytest.mark.parametrize("how", ["filaments", "walls", "peaks", "plain density", "bandwidths", "randoms", "replicates"])
 def test_the_compiled_climb_is_the_tensor_loops(name, how, monkeypatch):
     case = CASES[name]
-    points, start = case.sample(300, noise=0.15), case.sample(400, seed=1, noise=0.2)
+    points, start = case.sample(300, noise=0.15), case.sample(2000, seed=1, noise=0.2)
     made = {
         "randoms": {"randoms": case.sample(900, seed=2, noise=0.4)},
         "replicates": {"weights": np.random.default_rng(0).poisson(1, (2, 300))},

@@ -21,8 +21,6 @@ from torchridge._compute import device as devices
 from torchridge._options import ClusterOptions
 from torchridge._pipeline import cluster, survey
 from torchridge._sums import backends
-from torchridge._sums.interface import Points
-from torchridge._sums.tiles import ordering
 
 
 @pytest.mark.parametrize("width", [2.0, 0.3, 0.01, 1e-3])
@@ -129,12 +127,6 @@ def test_the_command_says_in_one_line_that_memory_ran_out(error, tmp_path, monke
     monkeypatch.setattr(tr, "find_filaments", full)
     assert main(["find", "galaxies.csv", "-o", str(tmp_path / "web.fits")]) == 1
     assert capsys.readouterr().err.startswith("torchridge: error: out of memory; ")
-
-
-def test_catalogues_stay_apart_under_32_bit_indices():
-    batch = torch.arange(3, dtype=torch.int32).repeat_interleave(5000)
-    y = torch.rand(2, len(batch), generator=torch.Generator().manual_seed(0), dtype=torch.float64)
-    assert torch.equal(batch[ordering._z_order(Points(y, batch))], batch)
 
 
 @pytest.mark.parametrize("code", [errno.EINVAL, errno.ENOTSUP, errno.ENOSYS, errno.EIO])

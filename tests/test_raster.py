@@ -111,7 +111,7 @@ def test_dense_samples_need_no_tree_and_no_more_nodes():
         kde = case.kde(flat(count, 40, 40), backend="tensor")
         tr.find_ridges(kde, flat(5000, 40, 40), max_iter=3)
         nodes.append(kde._density.backends._raster_grids[0].nodes)
-        assert "tree" not in vars(kde._density.backends.tiles._galaxies)
+        assert "source" not in vars(kde._density.backends.tiles.galaxies)
     assert nodes[1] < 1.05 * nodes[0]
 
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchridge._estimation.smooth_field import SmoothField
 from torchridge._geometry.arrays import sum_by
 from torchridge._geometry.space import Space
-from torchridge._sums.autograd import Galaxies, differentiable_moments, third_cumulant
+from torchridge._sums.autograd import Tracked, differentiable_moments, third_cumulant
 from torchridge._sums.backends import Backends, Needs
 from torchridge._sums.interface import Moments, Points, Request, Sums
 from torchridge._sums.ratio import RatioSums, ratio
@@ -115,8 +115,8 @@ class Density(SmoothField):
         own = sum_by(self._batch, scaled, self.batch_size).log() + self._log_peak - self.space.log_normaliser
         return own if self.randoms is None else own - self.randoms.log_mass()
 
-    def _galaxies(self) -> Galaxies:
-        return Galaxies(self._sources.y, self._log_weight(), self.space.period[:, 0])
+    def _galaxies(self) -> Tracked:
+        return Tracked(self._sources.y, self._log_weight(), self.space.period[:, 0])
 
     def _log_weight(self) -> Tensor:
         return self._sources.weight.log() - self._log_peak.index_select(0, self._batch)

@@ -25,12 +25,12 @@ from torchridge._sums.interface import Block, Fallback, Moments, Points, Request
 Progress = Callable[[int, int], None]  # Called with the finished points and all points.
 Observer = Callable[[Tensor, Tensor, Tensor], None]  # Called with rows, their new positions and step counts.
 
-_HOST_MARGINS = (0.8, 0.6)  # Bandwidths that a plan lets points move: in the first round, and later.
+_HOST_MARGINS = (0.6, 0.5)  # Bandwidths that a plan lets points move: in the first round, and later.
 _HOST_STEPS = 4  # About what a block serves before so many have left it or finished that another is cheaper.
 _HOST_PLAN_POINTS, _DEVICE_PLAN_POINTS = 300, 300_000  # A plan costs as much as stepping so many points once.
 _FEW_POINTS = 500  # So few cost only calls, whichever fallback they get.
 _FINISHED = Fallback.EXACT + 1
-_DEVICE_MARGIN, _DEVICE_STEPS = 2.0, 16  # Planning makes a device wait, so there plans are made to last.
+_DEVICE_MARGIN, _DEVICE_STEPS = 1.3, 16  # Planning makes a device wait, so there plans are made to last.
 _DEVICE_READS = 4  # Steps between looks at how many points still move. Each look drains the queue of kernels.
 
 
@@ -198,7 +198,7 @@ def _judge(
     """Each step's length, whether it is small, whether the point would go on, and whether it does."""
     size = length(step)
     is_small = (size if residual is None else residual) < tol
-    goes_on = (iterations < max_iter) & ~is_small
+    goes_on = (iterations < max_iter).masked_fill_(is_small, False)
     return size, is_small, goes_on, live & (goes_on if trusted is None else goes_on & trusted)
 
 
@@ -216,7 +216,7 @@ def _verdict(
     finished: int,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Points that do not move are evaluated again with the same outcome, so the last one tells why each stopped."""
-    needs = (~goes_on if covered is None else covered & ~goes_on) * finished
+    needs = (~goes_on if covered is None else covered.masked_fill(goes_on, False)) * finished
     if trusted is not None:
         needs, history = needs.masked_fill_(~trusted, fallback + 1), history.masked_fill(~trusted, float("nan"))
     return needs, is_small & (needs == finished), history

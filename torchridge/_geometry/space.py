@@ -90,11 +90,11 @@ class Space:
             return y
         return torch.addcmul(y, torch.floor(y / self._divisor), self.period, value=-1)
 
-    def images(self, reach: float) -> Tensor:
+    def images(self, reach: float) -> np.ndarray:
         """Shifts (count, D) to each copy of the box that can lie within `reach`, in quadrature, of the nearest."""
         counts = [math.ceil(math.hypot(reach / side, 0.5)) if side else 0 for side in self.periods]
         steps = list(itertools.product(*(range(-count, count + 1) for count in counts)))
-        return self.tensor(steps) * self.period.T
+        return np.array(steps) * self.periods
 
     def retract(self, y: Tensor) -> Tensor:
         if self.is_flat:

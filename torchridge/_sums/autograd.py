@@ -29,7 +29,7 @@ from torchridge._sums.tiles.sums import TiledSums
 _TASK_POINTS, _MOST_TASKS = 2**13, 8  # Each task has a gradient of its own for every galaxy.
 
 
-class Galaxies(NamedTuple):
+class Tracked(NamedTuple):
     """The values from which a density's sums were built, with any graphs that they have."""
 
     y: Tensor
@@ -38,13 +38,13 @@ class Galaxies(NamedTuple):
 
 
 def differentiable_moments(
-    sums: Sums, tiles: TiledSums, points: Points, request: Request, galaxies: Galaxies, known: Moments
+    sums: Sums, tiles: TiledSums, points: Points, request: Request, galaxies: Tracked, known: Moments
 ) -> Moments:
     """The `known` moments at these points, with a graph."""
     return Moments(*_KernelSums.apply(sums, tiles, points.batch, request, known, points.y, *galaxies))
 
 
-def third_cumulant(sums: Sums, tiles: TiledSums, points: Points, known: Moments, galaxies: Galaxies) -> Tensor:
+def third_cumulant(sums: Sums, tiles: TiledSums, points: Points, known: Moments, galaxies: Tracked) -> Tensor:
     """The mean of Z Z Z (D, D, D, n), which is the covariance's derivative in the point's position."""
     if isinstance(sums, FusedSums):
         return fused_third_cumulant(sums, points, known)
@@ -95,7 +95,7 @@ def _pull_back(ctx: Any, cotangents: Moments) -> tuple[Tensor, ...]:
     if isinstance(ctx.sums, FusedSums) and not (torch.is_grad_enabled() or ctx.request.light_too):
         to_y, totals, virial = fused_pull_back(ctx.sums, points, known, cotangents, len(_tasks(y.shape[1])))
     else:
-        galaxies = Galaxies(data, log_weight, period)
+        galaxies = Tracked(data, log_weight, period)
         to_y, totals, virial = _pull_back_tiles(ctx.tiles, ctx.request, galaxies, points, known, cotangents)
     # The virial has each galaxy's gradient times the position of its copy, which is its own plus some periods.
     to_period = (virial - (totals[1:] * data).sum(1)) * (period > 0) / torch.where(period > 0, period, 1.0)
@@ -103,7 +103,7 @@ def _pull_back(ctx: Any, cotangents: Moments) -> tuple[Tensor, ...]:
 
 
 def _pull_back_tiles(
-    tiles: TiledSums, request: Request, galaxies: Galaxies, at: Points, moments: Moments, cotangents: Moments
+    tiles: TiledSums, request: Request, galaxies: Tracked, at: Points, moments: Moments, cotangents: Moments
 ) -> tuple[Tensor, Tensor, Tensor]:
     """With the graph kept, as for a second derivative, these operations are themselves recorded."""
     (_, log_weight, period), y = galaxies, at.y

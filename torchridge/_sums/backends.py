@@ -17,6 +17,7 @@ from torchridge._sums.fused.sums import FusedSums
 from torchridge._sums.interface import Points, Request, Sums
 from torchridge._sums.raster.grid import DOUBLE, ROUGH, SINGLE, RasterGrid, lay_out
 from torchridge._sums.raster.sums import RasterSums, making_bytes
+from torchridge._sums.source import Galaxies
 from torchridge._sums.tiles.reweighting import PAIR_BYTES, SharedKernel
 from torchridge._sums.tiles.sums import TiledSums
 from torchridge._sums.zoned import ZonedSums
@@ -46,7 +47,7 @@ class Backends:
         if needs.backend not in BACKENDS:
             raise InputError(f"backend must be one of {', '.join(map(repr, BACKENDS))}, not {needs.backend!r}")
         self.needs = needs
-        self.tiles = TiledSums(space, batch_size, data, log_weight, dtype)
+        self.tiles = TiledSums(Galaxies(space, batch_size, data, log_weight), dtype)
         self._name = _ALIASES.get(needs.backend, needs.backend)
         self._space, self._data, self._log_weight = space, data, log_weight
         self._total = len(log_weight)
@@ -113,11 +114,10 @@ class Backends:
         return self._made.get(name) or self._made.setdefault(name, self._make(name))
 
     def _make(self, name: str) -> Sums:
-        galaxies = (self._space, self.tiles.batch_size, self._data, self._log_weight)
         if name == "dense":
-            return DenseSums(*galaxies)
+            return DenseSums(self.tiles.galaxies)
         if name == "fused":
-            return FusedSums(*galaxies, self.needs.rough)
+            return FusedSums(self.tiles.galaxies, self.needs.rough)
         usual: Sums = self.tiles
         if name == "raster":
             exact = self._named("fused") if self._over_neighbours == "fused" else self.tiles

@@ -6,17 +6,19 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from torchridge._geometry.arrays import unstack
 from torchridge._geometry.space import Space
 from torchridge._sums.interface import Block, Evaluation, Moments, Points, Request, Sums
+from torchridge._sums.source import Galaxies
 
 EXACT_CUT = 9.0  # exp(-9^2 / 2) is below the rounding of float64.
 _ROWS = 256
 
 
 class DenseSums(Sums):
-    def __init__(self, space: Space, batch_size: int, data: Points, log_weight: Tensor) -> None:
-        super().__init__(space, batch_size)
-        self.data, self.log_weight = data, log_weight
+    def __init__(self, galaxies: Galaxies) -> None:
+        super().__init__(galaxies.space, galaxies.batch_size)
+        self.data, self.log_weight = galaxies.data, galaxies.log_weight
 
     def blocks(self, points: Points, request: Request) -> Iterator[Block]:
         point_ends, data_ends = (_boundaries(part.batch, self.batch_size) for part in (points, self.data))
@@ -33,7 +35,7 @@ class DenseBlock:
     def __init__(self, space: Space, rows: Tensor, data: Tensor, log_weight: Tensor, budget: int) -> None:
         self.space, self.rows, self.data, self.log_weight = space, rows, data, log_weight
         self._columns = max(1, budget // (8 * 8 * _ROWS))
-        self._images = space.images(EXACT_CUT)
+        self._images = unstack(space.tensor(space.images(EXACT_CUT)))
 
     def covers(self, y: Tensor) -> None:
         return None

@@ -66,7 +66,7 @@ class Evaluation(NamedTuple):
 @dataclass(frozen=True)
 class Request:
     order: int  # 0 for the total, 1 with the mean, 2 with the covariance
-    margin: float = 0.0  # how far points may move before their block is out of date
+    margin: float = 0.0  # how far points may move along each axis before their block is out of date
     steps: int = 1  # how many evaluations a block is expected to serve
     light_too: bool = False  # list galaxies whatever their weight, as its own gradient needs
     log_floor: float = -math.inf  # a total below this may have as large an error as one at it

@@ -20,12 +20,12 @@ from torchridge._estimation.fused.steps import (
 )
 from torchridge._estimation.steps import NEWTON_DAMPING, NEWTON_PATIENCE, StepRule
 from torchridge._geometry.search.tree import AXES
-from torchridge._sums.fused.lists import NO_ROOM, Lists, find_list, wrapped
+from torchridge._sums.fused.lists import Lists, find_list, wrapped
 from torchridge._sums.fused.moments import COLUMNS, Matrix, moments_at, store_moments
-from torchridge._sums.fused.source import Source
 from torchridge._sums.fused.sums import FusedSums, run_loop
 from torchridge._sums.interface import Sums
 from torchridge._sums.ratio import OUTSIDE_SHIFT, RatioSums
+from torchridge._sums.source import NO_ROOM, Source
 
 
 class Arrivals(NamedTuple):

@@ -7,11 +7,11 @@ from torch import Tensor
 from torchridge._compute.compiled import inner, kernel
 from torchridge._compute.quads import Quad, load, quad, store, total
 from torchridge._geometry.search.tree import AXES
-from torchridge._sums.fused.lists import LOG2E, NO_ROOM, RUN, Lists, find_list, run_of, wrapped
+from torchridge._sums.fused.lists import RUN, Lists, find_list, run_of, wrapped
 from torchridge._sums.fused.moments import COLUMNS, applied, weigh_run
-from torchridge._sums.fused.source import Source
 from torchridge._sums.fused.sums import FusedSums, as_rows, run_loop
 from torchridge._sums.interface import Moments, Points
+from torchridge._sums.source import LOG2E, NO_ROOM, Source
 
 _LEAST_SHARE = 1e-8  # Pairs below this are passed over.
 

@@ -4,8 +4,8 @@ import numpy as np
 
 from torchridge._compute.compiled import inner, kernel, vectorised
 from torchridge._compute.quads import Quad, load, quad, store, total
-from torchridge._sums.fused.lists import EXPONENT, LOG2E, NO_ROOM, RUN, Lists, find_list, run_of, wrapped
-from torchridge._sums.fused.source import Source
+from torchridge._sums.fused.lists import EXPONENT, RUN, Lists, find_list, run_of, wrapped
+from torchridge._sums.source import LOG2E, NO_ROOM, Source
 
 Matrix = tuple[Quad, Quad, Quad, Quad]  # Symmetric, by rows.
 COLUMNS = (1, 5, 21)  # Of a row of results, by order: the log total, then the shift, then the covariance.

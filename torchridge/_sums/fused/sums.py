@@ -1,6 +1,7 @@
 """The compiled loops as a back end of the kernel sums, and the sharing of points among threads."""
 
 import contextlib
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -12,16 +13,13 @@ from torchridge._compute.quads import load, rounded
 from torchridge._compute.threads import chunks, each, thread_count
 from torchridge._geometry.arrays import sort_keys
 from torchridge._geometry.search.tree import AXES, padded
-from torchridge._geometry.space import Space
 from torchridge._sums.fused.lists import ENTRY_BYTES, Lists, make_lists
 from torchridge._sums.fused.moments import COLUMNS, fill_moments
-from torchridge._sums.fused.source import make_source
 from torchridge._sums.interface import Block, Moments, Points, Request, Sums
 from torchridge._sums.mapped import DirectSums
+from torchridge._sums.source import CUT, ROUGH_CUT, Galaxies
 
-# Of a cell, in bandwidths, by dimension. Smaller cells have shorter lists, but more of them, and fewer points to each.
-_SIDES = {1: 2.0, 2: 3.0, 3: 4.0, 4: 4.0}
-_CUT, _ROUGH_CUT = 1e-5, 4e-3  # The bound on a share is loose: typical errors are a fiftieth of these.
+_SIDES = (2.75, 4.0)  # Of a cell, in up to two dimensions and in more. Smaller ones have more lists, but shorter.
 _TASKS_PER_THREAD = 3
 _TASK_POINTS = 2**14  # At most, so that progress shows and an interrupt is heeded.
 _ENTRIES_PER_GALAXY = 160  # Twice what all lists of a sparse sample hold.
@@ -31,12 +29,11 @@ _CURVE_BITS = 8  # For each axis. Cells that are 256 apart may then take turns, 
 
 
 class FusedSums(Sums):
-    def __init__(self, space: Space, batch_size: int, data: Points, log_weight: torch.Tensor, rough: bool) -> None:
+    def __init__(self, galaxies: Galaxies, rough: bool) -> None:
         """`rough` allows errors near 1e-3."""
-        super().__init__(space, batch_size)
-        ends = np.searchsorted(data.batch.numpy(), np.arange(batch_size + 1))
-        cut = _ROUGH_CUT if rough else _CUT
-        self.source = make_source(data.y.numpy().T, log_weight.numpy(), ends, space.periods, _SIDES[space.dim], cut)
+        super().__init__(galaxies.space, galaxies.batch_size)
+        self.source = galaxies.source._replace(log_cut=math.log(ROUGH_CUT if rough else CUT))
+        self.side = _SIDES[self.space.dim > 2]
         self._kept: dict[int, Lists] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -57,7 +54,9 @@ class FusedSums(Sums):
     def borrowed(self, number: int, count: int) -> Iterator[list[Lists]]:
         """One of `count` sets of lists, in a holder in which it may be replaced. No two threads ever share one."""
         entries = min(_ENTRIES_PER_GALAXY * len(self.source.log_weight), _KEPT_BUDGETS * self.budget // ENTRY_BYTES)
-        holder = [self._kept.pop(number, None) or make_lists(self.source, max(entries // count, _FEWEST_ENTRIES))]
+        holder = [
+            self._kept.pop(number, None) or make_lists(self.source, self.side, max(entries // count, _FEWEST_ENTRIES))
+        ]
         yield holder
         self._kept[number] = holder[0]
 
@@ -78,7 +77,7 @@ def run_loop(
     """
     y, batch = padded(y), np.ascontiguousarray(batch, dtype=np.int64)
     keys = np.empty(len(y), dtype=np.int64)
-    _along_curve(y, batch, sums[0].source.side, keys)
+    _along_curve(y, batch, sums[0].side, keys)
     order = sort_keys(torch.from_numpy(keys), sums[0].batch_size << AXES * _CURVE_BITS)[1].numpy()
     sets = _TASKS_PER_THREAD * thread_count() if thread_count() > 1 else 1
     parts = chunks(len(y), -(-len(y) // tasks) if tasks else min(-(-len(y) // sets), _TASK_POINTS))
@@ -93,7 +92,7 @@ def run_loop(
                 if len(rows) == 0:
                     break
                 for each_sums, holder in held.items():
-                    holder[0] = make_lists(each_sums.source, 4 * len(holder[0].places))
+                    holder[0] = make_lists(each_sums.source, each_sums.side, 4 * len(holder[0].places))
         if report:
             report(parts[task].stop - parts[task].start)
 
