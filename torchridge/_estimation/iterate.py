@@ -25,12 +25,12 @@ from torchridge._sums.interface import Block, Fallback, Moments, Points, Request
 Progress = Callable[[int, int], None]  # Called with the finished points and all points.
 Observer = Callable[[Tensor, Tensor, Tensor], None]  # Called with rows, their new positions and step counts.
 
-_HOST_MARGINS = (0.6, 0.5)  # Bandwidths that a plan lets points move: in the first round, and later.
+_HOST_MARGINS = (0.8, 0.8)  # Bandwidths that a plan lets points move: in the first round, and later.
 _HOST_STEPS = 4  # About what a block serves before so many have left it or finished that another is cheaper.
 _HOST_PLAN_POINTS, _DEVICE_PLAN_POINTS = 300, 300_000  # A plan costs as much as stepping so many points once.
 _FEW_POINTS = 500  # So few cost only calls, whichever fallback they get.
 _FINISHED = Fallback.EXACT + 1
-_DEVICE_MARGIN, _DEVICE_STEPS = 1.3, 16  # Planning makes a device wait, so there plans are made to last.
+_DEVICE_MARGIN, _DEVICE_STEPS = 1.3, 8  # Planning makes a device wait, so there plans are made to last.
 _DEVICE_READS = 4  # Steps between looks at how many points still move. Each look drains the queue of kernels.
 
 
@@ -176,9 +176,13 @@ class _Stepper:
 
             steps += 1
             if steps % between_reads == 0:
-                idle = 1 - int(live.count_nonzero()) / count
+                masks = live[None] if covered is None else torch.stack([live, covered])
+                moving, *inside = masks.count_nonzero(1).tolist()
+                idle = 1 - moving / count
                 patience -= idle * between_reads
-                if patience <= 0 or idle == 1:
+                # Those that have left the block must not wait for its slowest point.
+                is_overdue = min(inside, default=count) < count and steps >= _DEVICE_STEPS
+                if patience <= 0 or idle == 1 or is_overdue:
                     break
         fallback, converged, history = _verdict(
             goes_on, is_small, history, was_covered, trusted, int(request.fallback), _FINISHED

@@ -24,9 +24,9 @@ from torchridge._sums.zoned import ZonedSums
 
 _ALIASES = {"lists": "tensor", "grid": "tensor"}  # Released names.
 _RUN_EVALUATIONS = 15  # For each galaxy, in a typical run.
-# A raster is faster than the fused loop where a galaxy has more neighbours than this, in two dimensions and in three.
-_CROWDED = (6000, 20_000)
-_NODES_PER_EVALUATION = 12  # It is faster than the tiles unless it has more nodes than this to make.
+# A raster is faster than each of these where a galaxy has more neighbours than so many, in two dimensions and in three,
+_CROWDED = {"fused": (6000, 20_000), "tiles": (0, 3000)}
+_NODES_PER_EVALUATION = 12  # unless it has more nodes than this to make.
 _FEWEST_GALAXIES, _FEWEST_FOR_CLUMPS = 500, 5000  # Fewer never repay setting up.
 _SPARE_GALAXY_BYTES = 100  # What a large sample may add to the budget.
 _EXTENT_SAMPLE = 4096
@@ -73,13 +73,14 @@ class Backends:
     def choice(self, evaluations: float | None = None) -> str:
         if self._name not in ("auto", "tensor"):
             return "tiles" if self._is_raster_too_large else self._name
+        usual = self._over_neighbours
         if not self._is_tuned or self._total < _FEWEST_GALAXIES or self._is_raster_too_large:
-            return self._over_neighbours
-        if self._over_neighbours == "fused" and self._counts.neighbours < _CROWDED[self._space.dim > 2]:
-            return "fused"
+            return usual
+        if self._counts.neighbours < _CROWDED[usual][self._space.dim > 2]:
+            return usual
         nodes = self._total + self.tiles.batch_size * sum(grid.nodes for grid in self._raster_grids)
         pays = nodes < _NODES_PER_EVALUATION * (evaluations or _RUN_EVALUATIONS * self._total)
-        return "raster" if pays and not self._fault("raster") else self._over_neighbours
+        return "raster" if pays and not self._fault("raster") else usual
 
     @property
     def _over_neighbours(self) -> str:

@@ -17,7 +17,7 @@ from torchridge._sums.tiles.plan import SIZES, Chunk, Listed, Plan, list_tiles, 
 
 _SIDES = (2.0, 3.5)  # Of the cells whose points share a tile: in up to two dimensions, and in more.
 _ENTRY_BYTES = 32
-_HOST_CHUNK_PAIRS = 1_000_000  # What the last-level cache holds.
+_HOST_CHUNK_PAIRS = 500_000  # What the caches hold.
 _FEW_STRAYS = 100
 _CALL_COST = 120_000  # The overhead of one more chunk, in pairs.
 _GATHER_COST = 4  # That of an entry of a list.
