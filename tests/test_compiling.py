@@ -12,8 +12,9 @@ import torch
 import torchridge as tr
 from torchridge._cli import commands
 from torchridge._cli.main import main
-from torchridge._compute import compiled, notice
-from torchridge._compute.quads import floor, greater, lesser, load, quad, rounded, store, total
+from torchridge._compute import compiled
+from torchridge._compute.quads import load, quad, store, total
+from torchridge._display import announce
 
 HELPER = """
 from torchridge._compute.compiled import inner
@@ -27,7 +28,7 @@ import sys
 import numpy as np
 from helper import factor
 from torchridge._compute.compiled import kernel
-from torchridge._compute.notice import announcing
+from torchridge._display import announcing
 
 @kernel
 def scaled(values):
@@ -119,7 +120,7 @@ def test_forked_workers_run_the_loops_that_their_parent_has_run():
     [([], True, "happens once"), (["-q"], True, None), (["-q"], False, "set NUMBA_CACHE_DIR")],
 )
 def test_the_command_says_once_that_it_compiles(flags, is_kept, expected, monkeypatch, capsys):
-    monkeypatch.setattr(commands, "find", lambda arguments: notice.announce(is_kept) or notice.announce(is_kept))
+    monkeypatch.setattr(commands, "find", lambda arguments: announce(is_kept) or announce(is_kept))
     assert main(["find", "galaxies.csv", *flags]) == 0
     lines = capsys.readouterr().err.splitlines()
     assert [expected in line for line in lines] == [True] * bool(expected)
@@ -127,8 +128,8 @@ def test_the_command_says_once_that_it_compiles(flags, is_kept, expected, monkey
 
 def algebra(rows, out):
     first, second = load(rows[0]), load(rows[1])
-    store(out[0], lesser(first, second) * 3 - greater(first, 0.5) / second + 1 / abs(second))
-    store(out[1], floor(first) + rounded(second) * quad(total(first), first[2], 2, first[0] > 0))
+    store(out[0], np.minimum(first, second) * 3 - np.maximum(first, 0.5) / second + 1 / abs(second))
+    store(out[1], np.floor(first) + np.rint(second) * quad(total(first), first[2], 2, first[0] > 0))
 
 
 def test_quads_mean_in_a_loop_what_they_do_in_python():

@@ -94,7 +94,7 @@ def test_lists_that_outgrow_their_memory_change_nothing():
     roomy, cramped = (case.kde(galaxies, backend="fused") for _ in range(2))
     cramped._density.sums().budget = 0
     assert torch.equal(tr.find_ridges(cramped, points).points, tr.find_ridges(roomy, points).points)
-    assert all(lists.written[0] > len(lists.places) for lists in cramped._density.sums()._kept.values())
+    assert all(lists.written[0] > len(lists.places) for lists in cramped._density.sums().kept.values())
 
 
 @pytest.mark.parametrize("distance", [30, 1e3, 1e6, 1e11])

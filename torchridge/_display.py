@@ -1,11 +1,13 @@
-"""What is shown to a person: summaries in a notebook, and progress in a terminal."""
+"""What is shown to a person: summaries in a notebook, and progress and waits in a terminal."""
 
 import contextlib
 import html
 import sys
 from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 
 Lines = list[tuple[str, str]]  # Of a summary: each a label and its text.
+_on_compiling: ContextVar[Callable[[bool], None] | None] = ContextVar("on_compiling", default=None)
 
 
 def as_text(lines: Lines) -> str:
@@ -38,6 +40,21 @@ def progress_bar(shown: bool, label: str, unit: str = "point") -> Iterator[Calla
             bar.update(done - bar.n)
 
         yield update
+
+
+@contextlib.contextmanager
+def announcing(listener: Callable[[bool], None]) -> Iterator[None]:
+    """Call this before each loop is compiled, with whether the result will be kept."""
+    token = _on_compiling.set(listener)
+    try:
+        yield
+    finally:
+        _on_compiling.reset(token)
+
+
+def announce(is_kept: bool) -> None:
+    if listener := _on_compiling.get():
+        listener(is_kept)
 
 
 def _is_watched() -> bool:

@@ -9,7 +9,7 @@ from typing import Any
 
 from torchridge._cli import commands
 from torchridge._cli.parser import make_parser
-from torchridge._compute.notice import announcing
+from torchridge._display import announcing
 from torchridge._errors import InputError, SurveyError
 
 

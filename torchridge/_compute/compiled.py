@@ -15,14 +15,13 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from torchridge._compute.notice import announce
 from torchridge._compute.quads import teach_numba
+from torchridge._display import announce
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True, "fastmath": {"contract"}}
 
-_helpers: dict[Callable[..., Any], dict[str, Any]] = {}  # With the options of each.
-_registered: set[Callable[..., Any]] = set()
+_helpers: dict[Callable[..., Any], dict[str, Any]] = {}  # Those that numba has yet to hear of, with their options.
 _loading = threading.Lock()
 
 
@@ -71,9 +70,8 @@ def _load(function: Any, arguments: tuple[Any, ...]) -> Callable[..., Any]:
     from numba.extending import register_jitable
 
     teach_numba()
-    for helper in _helpers.keys() - _registered:
-        register_jitable(**_helpers[helper])(helper)
-        _registered.add(helper)
+    for helper in list(_helpers):
+        register_jitable(**_helpers.pop(helper))(helper)
     signature = tuple(map(numba.typeof, arguments))
     # Numba's cache misses a change to another file, and mixes up variants that two processes save at once.
     # So each variant is cached under a name of its own, which holds all that its code depends on.

@@ -1,5 +1,6 @@
-"""Four float64 numbers that compiled loops treat as one vector, with `+`, `-`, `*`, `/`, `abs` and indexing.
+"""Four float64 numbers that compiled loops treat as one vector.
 
+Quads have `+`, `-`, `*`, `/`, `abs` and indexing, and numpy's `minimum`, `maximum`, `floor` and `rint`.
 Numba vectorises long loops, but not the algebra of one point. Here each operation is one instruction of LLVM, which
 any processor can run. In plain Python a quad is an array, and the functions below say what they mean.
 """
@@ -31,22 +32,6 @@ def store(row: np.ndarray, values: Quad) -> None:
 
 def total(values: Quad) -> float:
     return float(values.sum())
-
-
-def lesser(first: Quad, second: Quad | float) -> Quad:
-    return np.minimum(first, second)
-
-
-def greater(first: Quad, second: Quad | float) -> Quad:
-    return np.maximum(first, second)
-
-
-def rounded(values: Quad) -> Quad:
-    return np.rint(values)
-
-
-def floor(values: Quad) -> Quad:
-    return np.floor(values)
 
 
 @functools.cache
@@ -123,11 +108,11 @@ def teach_numba() -> None:
     for function, name in ((operator.add, "fadd"), (operator.sub, "fsub"), (operator.mul, "fmul")):
         define_pair(function, arithmetic(name))
     define_pair(operator.truediv, arithmetic("fdiv"))
-    define_pair(lesser, chosen("<"))
-    define_pair(greater, chosen(">"))
+    define_pair(np.minimum, chosen("<"))
+    define_pair(np.maximum, chosen(">"))
     define(abs, kind, (kind,), intrinsic("llvm.fabs.v4f64"))
-    define(rounded, kind, (kind,), intrinsic("llvm.rint.v4f64"))
-    define(floor, kind, (kind,), intrinsic("llvm.floor.v4f64"))
+    define(np.rint, kind, (kind,), intrinsic("llvm.rint.v4f64"))
+    define(np.floor, kind, (kind,), intrinsic("llvm.floor.v4f64"))
     define(total, types.float64, (kind,), added_up)
     define(quad, kind, (types.Number,) * 4, packed)
     define(operator.getitem, types.float64, (kind, types.Integer), ir.IRBuilder.extract_element)

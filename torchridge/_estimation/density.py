@@ -17,6 +17,7 @@ from torchridge._sums.autograd import Tracked, differentiable_moments, third_cum
 from torchridge._sums.backends import Backends, Needs
 from torchridge._sums.interface import Moments, Points, Request, Sums
 from torchridge._sums.ratio import RatioSums, ratio
+from torchridge._sums.source import Galaxies
 
 
 class _Sources(NamedTuple):
@@ -43,7 +44,7 @@ class Density(SmoothField):
         self.randoms: Density | None = None
         self._batch, self._sources, self._is_tracked = data.batch, _Sources(data.y, weight), False
         self._log_peak = weight.new_zeros(batch_size).scatter_reduce_(0, data.batch, weight, "amax").log_()
-        self.backends = Backends(space, batch_size, data, self._log_weight(), dtype, needs or Needs())
+        self.backends = Backends(Galaxies(space, batch_size, data, self._log_weight()), dtype, needs or Needs())
 
     @property
     def backend(self) -> str:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchridge._compute.device import HOST, moved
-from torchridge._geometry.arrays import length, matrix_product, upload
+from torchridge._geometry.arrays import matrix_product, upload
 from torchridge._geometry.factors import SphereFactor
 from torchridge._geometry.frames import tangent_frame
 from torchridge._geometry.geometries import Geometry, layout, periods
@@ -66,15 +66,6 @@ class Space:
 
     def column(self, values: Sequence[float]) -> Tensor:
         return self.tensor(values)[:, None]
-
-    def is_near(self, y: Tensor, reach: float) -> Tensor:
-        """Whether each point is within `reach` of its spheres, or inside by as much more as chords sag."""
-        near = torch.ones_like(y[0], dtype=torch.bool)
-        for (factor, axes), width in zip(self.parts, self.bandwidth, strict=True):
-            if isinstance(factor, SphereFactor):
-                height = length(y[axes]) - 1 / width
-                near &= (height < reach) & (height > -reach - 5 * width)
-        return near
 
     def scaled(self, x: Tensor) -> Tensor:
         """Native rows (n, D) as scaled points, exactly on the manifold and inside the box."""

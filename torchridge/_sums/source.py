@@ -13,10 +13,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchridge._compute.compiled import inner, kernel, outlined
-from torchridge._compute.quads import Quad, greater, lesser, load, quad, store, total
+from torchridge._compute.quads import Quad, load, quad, store, total
 from torchridge._compute.threads import lazy
 from torchridge._geometry.arrays import to_numpy, to_rows
 from torchridge._geometry.search.tree import (
@@ -84,7 +85,8 @@ class Galaxies:
 
     @lazy
     def images(self) -> Tensor:
-        return self.space.tensor(self.space.images(_COPIES_REACH))
+        with torch.inference_mode(False):  # A gradient may need them later.
+            return self.space.tensor(self.space.images(_COPIES_REACH))
 
     @lazy
     def source(self) -> Source:
@@ -220,5 +222,5 @@ def _box_bound(box: np.ndarray, origin: Quad, lead: Quad, half: Quad) -> float:
     middle = load(box[0]) - origin
     low, high = middle - load(box[1]), middle + load(box[1])
     ahead, behind = half - lead, 0 - half - lead
-    upper, lower = lesser(greater(ahead, low), high), lesser(greater(behind, low), high)
-    return total(greater(upper * (ahead - upper * 0.5), lower * (behind - lower * 0.5)))
+    upper, lower = np.minimum(np.maximum(ahead, low), high), np.minimum(np.maximum(behind, low), high)
+    return total(np.maximum(upper * (ahead - upper * 0.5), lower * (behind - lower * 0.5)))

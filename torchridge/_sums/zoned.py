@@ -1,21 +1,46 @@
-"""One back end within some cells, and another outside them."""
+"""One back end around compact clumps, and another elsewhere.
+
+Around such a clump the Hessian is so nearly isotropic that float32's rounding turns its eigenvectors.
+"""
 
 from collections.abc import Iterator
 
+import numpy as np
+import torch
 from torch import Tensor
 
-from torchridge._sums.cells import Cells, lookup
+from torchridge._geometry.arrays import upload
+from torchridge._geometry.space import Space
+from torchridge._sums.crowding import CLUMP_SIDE
 from torchridge._sums.interface import Block, Evaluation, Points, Request, Sums, both
+
+_REACH = 3  # Cells around a clump.
+_WRAP = 2039  # Cells so far apart have one name. That only makes some points take the more precise sums.
+
+
+def around(space: Space, cores: np.ndarray, batch: np.ndarray) -> Points:
+    """A point in each cell near these rows."""
+    steps = np.indices([2 * _REACH + 1] * space.ambient_dim).reshape(space.ambient_dim, 1, -1) - _REACH
+    y = space.tensor((cores.T[:, :, None] + CLUMP_SIDE * steps).reshape(space.ambient_dim, -1))
+    return Points(space.wrap(y), upload(np.repeat(batch, steps.shape[2]), space.device))
 
 
 class ZonedSums(Sums):
-    def __init__(self, inside: Sums, elsewhere: Sums, cells: Cells, zone: Tensor) -> None:
-        """`zone` names the cells that `inside` serves, in ascending order."""
+    def __init__(self, inside: Sums, elsewhere: Sums, zone: Points) -> None:
+        """`inside` serves the cells in which the points of `zone` lie."""
         super().__init__(elsewhere.space, elsewhere.batch_size)
-        self.inside, self.elsewhere, self._cells, self._zone = inside, elsewhere, cells, zone
+        self.inside, self.elsewhere = inside, elsewhere
+        self._strides = upload(
+            self.batch_size * _WRAP ** np.arange(len(zone.y))[:, None], self.space.device, torch.int64
+        )
+        self._zone = self._names(zone).unique()
+
+    def _names(self, points: Points) -> Tensor:
+        return ((points.y / CLUMP_SIDE).floor_().long() % _WRAP * self._strides).sum(0) + points.batch
 
     def is_inside(self, points: Points) -> Tensor:
-        return lookup(self._zone, self._cells.names(points))[1]
+        names = self._names(points)
+        return self._zone[torch.searchsorted(self._zone, names).clamp_(max=len(self._zone) - 1)] == names
 
     def blocks(self, points: Points, request: Request) -> Iterator[Block]:
         within = self.is_inside(points)

@@ -7,20 +7,11 @@ import numpy as np
 
 from torchridge._compute.compiled import inner, kernel
 from torchridge._compute.quads import Quad, load, quad, store, total
-from torchridge._estimation.fused.eigen import decompose, times
 from torchridge._estimation.fused.leaps import along_path, by_secant, plain
-from torchridge._estimation.fused.steps import (
-    Rule,
-    frame_scales,
-    log_derivatives,
-    metric_hessian,
-    plain_rule,
-    retract,
-    step,
-)
+from torchridge._estimation.fused.steps import Rule, describe, plain_rule, retract, step
 from torchridge._estimation.steps import NEWTON_DAMPING, NEWTON_PATIENCE, StepRule
 from torchridge._geometry.search.tree import AXES
-from torchridge._sums.fused.lists import Lists, find_list, wrapped
+from torchridge._sums.fused.lists import Lists, Task, find_list, wrapped
 from torchridge._sums.fused.moments import COLUMNS, Matrix, moments_at, store_moments
 from torchridge._sums.fused.sums import FusedSums, run_loop
 from torchridge._sums.interface import Sums
@@ -90,19 +81,17 @@ def climb_fused(
 def _climb(
     sources: tuple[Source, Source],
     lists: tuple[Lists, Lists],
-    rows: np.ndarray,
-    starts: np.ndarray,
-    batch: np.ndarray,
+    task: Task,
     rule: Rule,
     settings: _Settings,
     arrivals: Arrivals,
 ) -> int:
-    for done, row in enumerate(rows):
-        y, moves = load(starts[row]), 0
+    for done, row in enumerate(task.rows):
+        y, moves = load(task.y[row]), 0
         past = plain(y, 1.0)
         while True:
             y = wrapped(sources[0], y)
-            slot = find_list(sources[0], lists[0], batch[row], y)
+            slot = find_list(sources[0], lists[0], task.batch[row], y)
             if slot == NO_ROOM:
                 return done
             log_total, shift, covariance = moments_at(sources[0], lists[0], slot, y, 2)
@@ -127,8 +116,9 @@ def _climb(
             y, moves = retract(rule, y + move), moves + 1
         arrivals.converged[row], arrivals.iterations[row] = size < settings.tol, moves
         store_moments(arrivals.moments[row], log_total, shift, covariance)
-        _describe(rule, y, shift, covariance, arrivals, row)
-    return len(rows)
+        store(arrivals.y[row], y)
+        describe(rule, y, shift, covariance, arrivals.eigenvalues[row], arrivals.slope[row], arrivals.tangents[row])
+    return len(task.rows)
 
 
 @inner
@@ -144,15 +134,3 @@ def _ratio(
         (above[3] - below[3]) * inside + quad(0, 0, 0, 2 - inside),
     )
     return log_total - log_below, (shift - shift_below) * inside, covariance
-
-
-@inner
-def _describe(rule: Rule, y: Quad, shift: Quad, covariance: Matrix, arrivals: Arrivals, row: int) -> None:
-    frame, gradient, hessian = log_derivatives(rule, y, shift, covariance)
-    values, vectors = decompose(metric_hessian(rule, gradient, hessian), rule.dim)
-    store(arrivals.y[row], y)
-    store(arrivals.eigenvalues[row], values)
-    store(arrivals.slope[row], times(frame, gradient))
-    for number in range(rule.ridge_dim):
-        tangent = times(frame, vectors[number] / frame_scales(rule))
-        store(arrivals.tangents[row, number], tangent / np.sqrt(total(tangent * tangent)))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchridge._compute.compiled import inner
-from torchridge._compute.quads import Quad, greater, quad, total
+from torchridge._compute.quads import Quad, quad, store, total
 from torchridge._estimation.fused.eigen import (
     Rows,
     along_top_eigenvector,
@@ -71,7 +71,7 @@ def retract(rule: Rule, y: Quad) -> Quad:
 
 
 @inner
-def log_derivatives(rule: Rule, y: Quad, shift: Quad, covariance: Matrix) -> tuple[Rows, Quad, Rows]:
+def _log_derivatives(rule: Rule, y: Quad, shift: Quad, covariance: Matrix) -> tuple[Rows, Quad, Rows]:
     """The frame, and in it the gradient and the Riemannian Hessian of the log density."""
     if rule.sphere_axes == 0:
         frame = quad(1, 0, 0, 0), quad(0, 1, 0, 0), quad(0, 0, 1, 0)
@@ -88,14 +88,14 @@ def log_derivatives(rule: Rule, y: Quad, shift: Quad, covariance: Matrix) -> tup
 
 
 @inner
-def frame_scales(rule: Rule) -> Quad:
+def _frame_scales(rule: Rule) -> Quad:
     return quad(rule.scales[0], rule.scales[1], rule.scales[2], 1)
 
 
 @inner
-def metric_hessian(rule: Rule, gradient: Quad, hessian: Rows) -> Rows:
+def _metric_hessian(rule: Rule, gradient: Quad, hessian: Rows) -> Rows:
     """The matrix whose eigenvectors define the ridge."""
-    outer, per = gradient * (not rule.log_density), 1 / frame_scales(rule)
+    outer, per = gradient * (not rule.log_density), 1 / _frame_scales(rule)
     return (
         (hessian[0] + outer * gradient[0]) * (per * per[0]),
         (hessian[1] + outer * gradient[1]) * (per * per[1]),
@@ -108,12 +108,12 @@ def step(rule: Rule, y: Quad, shift: Quad, covariance: Matrix) -> Quad:
     """The move in bandwidths, before returning to the manifold."""
     if rule.ridge_dim == 0 and not rule.is_newton:
         return retract(rule, y + shift) - y if rule.sphere_axes else shift
-    frame, gradient, hessian = log_derivatives(rule, y, shift, covariance)
+    frame, gradient, hessian = _log_derivatives(rule, y, shift, covariance)
     if rule.is_newton:
         values, vectors = decompose(hessian, rule.dim)
         least = min(max(np.sqrt(total(gradient * gradient)) / TRUST_RADIUS, 1e-9), 1.0)
-        return times(frame, times(vectors, dots(vectors, gradient) / greater(0 - values, least)))
-    move = times(frame, _across_ridge(rule, gradient, metric_hessian(rule, gradient, hessian)))
+        return times(frame, times(vectors, dots(vectors, gradient) / np.maximum(0 - values, least)))
+    move = times(frame, _across_ridge(rule, gradient, _metric_hessian(rule, gradient, hessian)))
     if rule.is_lone_sphere:
         return move / max(np.sqrt(total((y + shift) * (y + shift))) * rule.curvature, 1e-6)
     return move
@@ -125,8 +125,8 @@ def _across_ridge(rule: Rule, gradient: Quad, hessian: Rows) -> Quad:
     if rule.is_skewed or rule.ridge_dim == 2:
         vectors = decompose(hessian, rule.dim)[1]
         if rule.ridge_dim == 2:
-            return _along(vectors[2] / frame_scales(rule), gradient)
-        return gradient - _along(vectors[0] * frame_scales(rule), gradient)
+            return _along(vectors[2] / _frame_scales(rule), gradient)
+        return gradient - _along(vectors[0] * _frame_scales(rule), gradient)
     if rule.dim == 3:
         return gradient - along_top_eigenvector(hessian, gradient)
     # In a plane the projection is (1 - A / |A|) / 2, where A is the traceless part of the Hessian.
@@ -138,3 +138,17 @@ def _across_ridge(rule: Rule, gradient: Quad, hessian: Rows) -> Quad:
 @inner
 def _along(direction: Quad, vector: Quad) -> Quad:
     return direction * (total(direction * vector) / total(direction * direction))
+
+
+@inner
+def describe(
+    rule: Rule, y: Quad, shift: Quad, covariance: Matrix, values: Quad, slope: Quad, tangents: np.ndarray
+) -> None:
+    """Fill in these rows with the eigenvalues, the gradient of the log density, and the ridge's unit tangents."""
+    frame, gradient, hessian = _log_derivatives(rule, y, shift, covariance)
+    found, vectors = decompose(_metric_hessian(rule, gradient, hessian), rule.dim)
+    store(values, found)
+    store(slope, times(frame, gradient))
+    for number in range(rule.ridge_dim):
+        tangent = times(frame, vectors[number] / _frame_scales(rule))
+        store(tangents[number], tangent / np.sqrt(total(tangent * tangent)))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchridge._compute.compiled import inner, kernel
-from torchridge._compute.quads import Quad, floor, lesser, load, quad
+from torchridge._compute.quads import Quad, load, quad
 from torchridge._compute.threads import chunks, each
 from torchridge._geometry.rows import wrap
 from torchridge._geometry.search.tree import AXES, padded, sides_of, square_between
@@ -107,7 +107,7 @@ def _search(table: Table, row: np.ndarray, radius: float, found: np.ndarray, end
     """Put the points near this row into `found` from `end` on, until that is `enough`. The result is the new end."""
     point, periods = load(row), load(table.periods)
     low = _cell(table, point - radius)
-    spans = lesser(_cell(table, point + radius) - low + 1, load(table.cells[0]))
+    spans = np.minimum(_cell(table, point + radius) - low + 1, load(table.cells[0]))
     step = quad(0, 0, 0, 0)
     for _ in range(np.int64(spans[0] * spans[1] * spans[2] * spans[3])):
         key = _key(table, low + step)
@@ -136,13 +136,13 @@ def _counted_on(digits: Quad, bases: Quad) -> Quad:
 @inner
 def _cell(table: Table, point: Quad) -> Quad:
     """Cells are centred on zero, where padded axes lie."""
-    return floor(point * load(table.cells[1]) + 0.5)
+    return np.floor(point * load(table.cells[1]) + 0.5)
 
 
 @inner
 def _key(table: Table, cell: Quad) -> int:
     """A hash, in which cells along the first axis follow each other."""
     counts = load(table.cells[0])
-    cell = cell - counts * floor(cell / counts)
+    cell = cell - counts * np.floor(cell / counts)
     key = int(cell[0]) + int(cell[1]) * 0x2545F4914F6CDD1D + int(cell[2]) * 0x5851F42D4C957F2D
     return key + int(cell[3]) * 0x14057B7EF767814F

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchridge._compute.compiled import inner, kernel
-from torchridge._compute.quads import Quad, greater, lesser, load, quad, store, total
+from torchridge._compute.quads import Quad, load, quad, store, total
 
 AXES = 4  # Rows are padded with zeros to at least so many, and any further axes are never cut.
 STACK = 128  # More than a tree is deep.
@@ -120,7 +120,7 @@ def _corners(points: np.ndarray, rows: np.ndarray) -> tuple[Quad, Quad]:
     low = high = load(points[rows[0]])
     for place in range(1, len(rows)):
         point = load(points[rows[place]])
-        low, high = lesser(low, point), greater(high, point)
+        low, high = np.minimum(low, point), np.maximum(high, point)
     return low, high
 
 
@@ -130,8 +130,8 @@ def _fit_boxes(tree: Tree) -> None:
     for node in range(len(boxes) - 1, -1, -1):
         second = tree.nodes[node, SECOND_CHILD]
         if second:
-            low = lesser(load(boxes[node + 1, 0]), load(boxes[second, 0]))
-            high = greater(load(boxes[node + 1, 1]), load(boxes[second, 1]))
+            low = np.minimum(load(boxes[node + 1, 0]), load(boxes[second, 0]))
+            high = np.maximum(load(boxes[node + 1, 1]), load(boxes[second, 1]))
         else:
             low, high = _corners(tree.points, tree.rows[tree.nodes[node, FIRST] : tree.nodes[node, LAST]])
         store(boxes[node, 0], low)
@@ -146,7 +146,7 @@ def _fit_boxes(tree: Tree) -> None:
 def square_to_box(tree: Tree, node: int, point: Quad, periods: Quad) -> float:
     """The squared distance from a point inside the periodic box to the nearest copy of a node's box."""
     gap = abs(load(tree.boxes[node, 0]) - point)
-    gap = greater(lesser(gap, periods - gap) - load(tree.boxes[node, 1]), 0.0)
+    gap = np.maximum(np.minimum(gap, periods - gap) - load(tree.boxes[node, 1]), 0.0)
     return total(gap * gap)
 
 
@@ -154,7 +154,7 @@ def square_to_box(tree: Tree, node: int, point: Quad, periods: Quad) -> float:
 def square_between(other: np.ndarray, row: np.ndarray, point: Quad, periods: Quad, all_periods: np.ndarray) -> float:
     """Of two rows inside the box. The quads hold the leading axes of `row` and of `all_periods`."""
     gap = abs(load(other) - point)
-    gap = lesser(gap, periods - gap)
+    gap = np.minimum(gap, periods - gap)
     square = total(gap * gap)
     for axis in range(AXES, len(row)):
         apart = abs(other[axis] - row[axis])

@@ -1,5 +1,7 @@
 """First derivatives of the fused sums, by the formulas of `_sums/autograd.py`."""
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -7,7 +9,7 @@ from torch import Tensor
 from torchridge._compute.compiled import inner, kernel
 from torchridge._compute.quads import Quad, load, quad, store, total
 from torchridge._geometry.search.tree import AXES
-from torchridge._sums.fused.lists import RUN, Lists, find_list, run_of, wrapped
+from torchridge._sums.fused.lists import RUN, Lists, Task, find_list, run_of, wrapped
 from torchridge._sums.fused.moments import COLUMNS, applied, weigh_run
 from torchridge._sums.fused.sums import FusedSums, as_rows, run_loop
 from torchridge._sums.interface import Moments, Points
@@ -16,12 +18,20 @@ from torchridge._sums.source import LOG2E, NO_ROOM, Source
 _LEAST_SHARE = 1e-8  # Pairs below this are passed over.
 
 
+class _Arrays(NamedTuple):
+    known: np.ndarray  # The moments,
+    seeds: np.ndarray  # and their cotangents.
+    to_points: np.ndarray
+    to_galaxies: np.ndarray
+    virial: np.ndarray
+
+
 def fused_third_cumulant(sums: FusedSums, points: Points, known: Moments) -> Tensor:
     """The mean of Z Z Z, (D, D, D, n)."""
     width, count = points.y.shape
     third, nothing = np.zeros((count, width * width, AXES)), np.zeros((0, 0))
-    arguments = (as_rows(known), nothing, third, nothing, np.zeros(0))
-    run_loop(_visit_pairs, [sums], points.y.detach().numpy().T, points.batch.numpy(), lambda task: arguments)
+    arrays = _Arrays(as_rows(known), nothing, third, nothing, np.zeros(0))
+    run_loop(_visit_pairs, [sums], points.y.detach().numpy().T, points.batch.numpy(), lambda task: (arrays,))
     return torch.from_numpy(third[:, :, :width].reshape(count, width, width, width).T.copy())
 
 
@@ -38,8 +48,8 @@ def fused_pull_back(
     to_galaxies = np.zeros((tasks, len(order), 1 + AXES))
     virials = np.zeros((tasks, AXES))
 
-    def arguments(task: int) -> tuple[np.ndarray, ...]:
-        return rows, seeds, to_points, to_galaxies[task], virials[task]
+    def arguments(task: int) -> tuple[_Arrays]:
+        return (_Arrays(rows, seeds, to_points, to_galaxies[task], virials[task]),)
 
     run_loop(_visit_pairs, [sums], points.y.detach().numpy().T, points.batch.numpy(), arguments, tasks)
     by_galaxy = np.empty((1 + width, len(order)))
@@ -48,20 +58,9 @@ def fused_pull_back(
 
 
 @kernel
-def _visit_pairs(
-    sources: tuple[Source],
-    all_lists: tuple[Lists],
-    rows: np.ndarray,
-    y: np.ndarray,
-    batch: np.ndarray,
-    known: np.ndarray,
-    seeds: np.ndarray,
-    to_points: np.ndarray,
-    to_galaxies: np.ndarray,
-    virial: np.ndarray,
-) -> int:
+def _visit_pairs(sources: tuple[Source], all_lists: tuple[Lists], task: Task, own: _Arrays) -> int:
     """Pull the seeds back. Without any, give each point its third cumulant."""
-    source, lists = sources[0], all_lists[0]
+    source, lists, (rows, y, batch), (known, seeds, to_points, _, virial) = sources[0], all_lists[0], task, own
     for done, row in enumerate(rows):
         point = wrapped(source, load(y[row]))
         slot = find_list(source, lists, batch[row], point)
@@ -76,7 +75,7 @@ def _visit_pairs(
             if len(seeds) == 0:
                 _add_cubes(source, lists, first, weights, to_share, shift - lead, to_points[row])
                 continue
-            moved, moment = _pull(source, lists, first, weights, to_share, lead, known[row], seeds[row], to_galaxies)
+            moved, moment = _pull(source, lists, first, weights, to_share, lead, own, row)
             store(to_points[row, 0], load(to_points[row, 0]) - moved)  # Moving all of them together changes nothing.
             store(virial, load(virial) + moment + moved * (point + shift))
     return len(rows)
@@ -106,17 +105,10 @@ def _add_cubes(
 
 @inner
 def _pull(
-    source: Source,
-    lists: Lists,
-    first: int,
-    weights: np.ndarray,
-    to_share: float,
-    lead: Quad,
-    known: np.ndarray,
-    seeds: np.ndarray,
-    to_galaxies: np.ndarray,
+    source: Source, lists: Lists, first: int, weights: np.ndarray, to_share: float, lead: Quad, own: _Arrays, row: int
 ) -> tuple[Quad, Quad]:
     """Add one point's part to the galaxies' gradients. The results add up those of positions, alone and times Z."""
+    known, seeds = own.known[row], own.seeds[row]
     shift, linear, constant = load(known[1:]), load(seeds[1:]), seeds[0]
     for column in range(COLUMNS[1], COLUMNS[2]):
         constant -= seeds[column] * known[column]
@@ -129,8 +121,8 @@ def _pull(
             bent = applied(quadratic, z)
             polynomial = constant + total(z * (linear + bent))
             gradient = (linear + bent * 2 - (z + shift) * polynomial) * share
-            own = to_galaxies[lists.places[np.uint64(first + j)]]
-            own[0] += share * polynomial
-            store(own[1:], load(own[1:]) + gradient)
+            due = own.to_galaxies[lists.places[np.uint64(first + j)]]
+            due[0] += share * polynomial
+            store(due[1:], load(due[1:]) + gradient)
             moved, moment = moved + gradient, moment + gradient * z
     return moved, moment

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchridge._compute.compiled import inner, outlined
-from torchridge._compute.quads import Quad, floor, lesser, load, quad, rounded, store, total
+from torchridge._compute.quads import Quad, load, quad, store, total
 from torchridge._geometry.search.tree import AXES
 from torchridge._sums.source import LOG2E, NO_ROOM, TAME, Source, Walk, brightest, choose, least_listed, make_walk
 
@@ -38,6 +38,14 @@ class Lists(NamedTuple):
     side: float  # Of a cell.
 
 
+class Task(NamedTuple):
+    """Some points for one thread. A loop over them returns how many it did before the lists had no room."""
+
+    rows: np.ndarray
+    y: np.ndarray  # (n, 4)
+    batch: np.ndarray
+
+
 def make_lists(source: Source, side: float, capacity: int) -> Lists:
     """With room for about so many entries."""
     slots = 2 ** (capacity // _ENTRIES_PER_SLOT).bit_length() + 1
@@ -59,13 +67,13 @@ def make_lists(source: Source, side: float, capacity: int) -> Lists:
 @inner
 def wrapped(source: Source, y: Quad) -> Quad:
     periods = load(source.tree.periods)
-    return y - lesser(periods, 1e300) * floor(y * (1 / periods))
+    return y - np.minimum(periods, 1e300) * np.floor(y * (1 / periods))
 
 
 @inner
 def find_list(source: Source, lists: Lists, catalogue: int, y: Quad) -> int:
     """The slot of the list for a point inside the box, or NO_ROOM."""
-    cell = rounded(y * (1 / lists.side))
+    cell = np.rint(y * (1 / lists.side))
     centre = cell * lists.side
     slot = (int(total(cell * quad(1, 79, 1357, 7919))) + 613 * catalogue) & (len(lists.runs) - 2)
     is_kept = lists.runs[slot, _AGE] >= lists.written[0] - len(lists.places)

@@ -4,7 +4,7 @@ import numpy as np
 
 from torchridge._compute.compiled import inner, kernel, vectorised
 from torchridge._compute.quads import Quad, load, quad, store, total
-from torchridge._sums.fused.lists import EXPONENT, RUN, Lists, find_list, run_of, wrapped
+from torchridge._sums.fused.lists import EXPONENT, RUN, Lists, Task, find_list, run_of, wrapped
 from torchridge._sums.source import LOG2E, NO_ROOM, Source
 
 Matrix = tuple[Quad, Quad, Quad, Quad]  # Symmetric, by rows.
@@ -95,15 +95,12 @@ def store_moments(row: np.ndarray, log_total: float, shift: Quad, covariance: Ma
 
 
 @kernel
-def fill_moments(
-    sources: tuple[Source], all_lists: tuple[Lists], rows: np.ndarray, y: np.ndarray, batch: np.ndarray, out: np.ndarray
-) -> int:
-    """Like every loop over points, it returns how many it did before the lists had no room."""
+def fill_moments(sources: tuple[Source], all_lists: tuple[Lists], task: Task, out: np.ndarray) -> int:
     source, lists = sources[0], all_lists[0]
-    for done, row in enumerate(rows):
-        point = wrapped(source, load(y[row]))
-        slot = find_list(source, lists, batch[row], point)
+    for done, row in enumerate(task.rows):
+        point = wrapped(source, load(task.y[row]))
+        slot = find_list(source, lists, task.batch[row], point)
         if slot == NO_ROOM:
             return done
         store_moments(out[row], *moments_at(source, lists, slot, point, out.shape[1] - 1))
-    return len(rows)
+    return len(task.rows)

@@ -1,6 +1,5 @@
 """The compiled loops as a back end of the kernel sums, and the sharing of points among threads."""
 
-import contextlib
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -9,11 +8,11 @@ import numpy as np
 import torch
 
 from torchridge._compute.compiled import kernel
-from torchridge._compute.quads import load, rounded
+from torchridge._compute.quads import load
 from torchridge._compute.threads import chunks, each, thread_count
 from torchridge._geometry.arrays import sort_keys
 from torchridge._geometry.search.tree import AXES, padded
-from torchridge._sums.fused.lists import ENTRY_BYTES, Lists, make_lists
+from torchridge._sums.fused.lists import ENTRY_BYTES, Lists, Task, make_lists
 from torchridge._sums.fused.moments import COLUMNS, fill_moments
 from torchridge._sums.interface import Block, Moments, Points, Request, Sums
 from torchridge._sums.mapped import DirectSums
@@ -34,10 +33,10 @@ class FusedSums(Sums):
         super().__init__(galaxies.space, galaxies.batch_size)
         self.source = galaxies.source._replace(log_cut=math.log(ROUGH_CUT if rough else CUT))
         self.side = _SIDES[self.space.dim > 2]
-        self._kept: dict[int, Lists] = {}
+        self.kept: dict[int, Lists] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_kept": {}}
+        return vars(self) | {"kept": {}}
 
     def blocks(self, points: Points, request: Request) -> Iterator[Block]:
         return DirectSums(self.space, self.batch_size, self._evaluate).blocks(points, request)
@@ -50,15 +49,10 @@ class FusedSums(Sums):
         run_loop(fill_moments, [self], points.y.numpy().T, points.batch.numpy(), lambda task: (out,))
         return as_moments(out, len(points.y), order)
 
-    @contextlib.contextmanager
-    def borrowed(self, number: int, count: int) -> Iterator[list[Lists]]:
-        """One of `count` sets of lists, in a holder in which it may be replaced. No two threads ever share one."""
+    def take_lists(self, number: int, count: int) -> Lists:
+        """One of `count` sets. Until it is put back, no other thread can have it."""
         entries = min(_ENTRIES_PER_GALAXY * len(self.source.log_weight), _KEPT_BUDGETS * self.budget // ENTRY_BYTES)
-        holder = [
-            self._kept.pop(number, None) or make_lists(self.source, self.side, max(entries // count, _FEWEST_ENTRIES))
-        ]
-        yield holder
-        self._kept[number] = holder[0]
+        return self.kept.pop(number, None) or make_lists(self.source, self.side, max(entries // count, _FEWEST_ENTRIES))
 
 
 def run_loop(
@@ -83,16 +77,12 @@ def run_loop(
     parts = chunks(len(y), -(-len(y) // tasks) if tasks else min(-(-len(y) // sets), _TASK_POINTS))
 
     def run(task: int) -> None:
-        rows, own = order[parts[task]], arguments(task)
-        with contextlib.ExitStack() as stack:
-            held = {each: stack.enter_context(each.borrowed(task % sets, sets)) for each in dict.fromkeys(sums)}
-            while True:
-                lists = tuple(held[each][0] for each in sums)
-                rows = rows[loop(tuple(each.source for each in sums), lists, rows, y, batch, *own) :]
-                if len(rows) == 0:
-                    break
-                for each_sums, holder in held.items():
-                    holder[0] = make_lists(each_sums.source, each_sums.side, 4 * len(holder[0].places))
+        rows, sources = order[parts[task]], tuple(own.source for own in sums)
+        held = {own: own.take_lists(task % sets, sets) for own in dict.fromkeys(sums)}
+        while len(rows := rows[loop(sources, tuple(map(held.get, sums)), Task(rows, y, batch), *arguments(task)) :]):
+            held = {own: make_lists(own.source, own.side, 4 * len(lists.places)) for own, lists in held.items()}
+        for own, lists in held.items():
+            own.kept[task % sets] = lists
         if report:
             report(parts[task].stop - parts[task].start)
 
@@ -112,16 +102,15 @@ def as_rows(moments: Moments) -> np.ndarray:
     log_total, shift, covariance = (part.detach().numpy() for part in moments)
     rows, width = np.zeros((len(log_total), COLUMNS[2])), len(covariance)
     rows[:, 0], rows[:, 1 : 1 + len(shift)] = log_total, shift.T
-    rows[:, COLUMNS[1] :].reshape(-1, AXES, AXES)[:, :width, :width] = (
-        covariance + covariance.transpose(1, 0, 2)
-    ).T / 2
+    symmetric = (covariance + covariance.transpose(1, 0, 2)) / 2
+    rows[:, COLUMNS[1] :].reshape(-1, AXES, AXES)[:, :width, :width] = symmetric.T
     return rows
 
 
 @kernel
 def _along_curve(y: np.ndarray, batch: np.ndarray, side: float, keys: np.ndarray) -> None:
     for row in range(len(y)):
-        cell, key = rounded(load(y[row]) * (1 / side)), batch[row] << AXES * _CURVE_BITS
+        cell, key = np.rint(load(y[row]) * (1 / side)), batch[row] << AXES * _CURVE_BITS
         for axis in range(AXES):
             bits = np.int64(cell[axis]) + 128 & 255
             bits = (bits | bits << 12) & 0x000F000F

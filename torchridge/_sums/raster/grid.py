@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchridge._geometry.arrays import to_numpy, upload
+from torchridge._geometry.arrays import upload
 from torchridge._geometry.factors import FlatFactor, SphereFactor
 from torchridge._geometry.sampling import STRAYS, extent, quantiles
 from torchridge._geometry.space import Space
@@ -84,10 +84,10 @@ class RasterGrid:
         return torch.addcmul(self._first_middle, cell, self._spacing)
 
 
-def lay_out(space: Space, sample: Tensor, precision: Precision) -> list[RasterGrid]:
-    """Rasters around a sample (D, n) of the galaxies: none if the geometry has none, and two on a wide sky."""
+def lay_out(space: Space, sample: np.ndarray, precision: Precision) -> list[RasterGrid]:
+    """Rasters around a sample (n, D) of the galaxies: none if the geometry has none, and two on a wide sky."""
     first, *others = (factor for factor, _ in space.parts)
-    b, points = space.bandwidth[0], to_numpy(sample).astype(float)
+    b, points = space.bandwidth[0], sample.T
     is_banded = first == SphereFactor(2) and all(isinstance(factor, FlatFactor) for factor in others)
     if not (is_banded and space.dim <= 3 and b <= _WIDEST_KERNEL):
         # Every kernel is a Gaussian of the embedding coordinates, so a sphere of a few bandwidths may lie in a cube.

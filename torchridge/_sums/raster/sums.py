@@ -14,6 +14,7 @@ from torchridge._sums.raster.blurring import blur, borders
 from torchridge._sums.raster.grid import BELT, RasterGrid
 from torchridge._sums.raster.patches import PEAK, Owners, Patches
 from torchridge._sums.raster.spreading import LIFT, spread
+from torchridge._sums.source import Galaxies
 
 _HOST_NODES = {2: 2**18, 3: 2**19}  # What the caches hold, by dimension.
 _COPIES = 7.5  # The memory that making a raster takes, over its own.
@@ -43,11 +44,13 @@ class _Raster:
 
 
 class RasterSums(Sums):
-    def __init__(self, grids: list[RasterGrid], data: Points, log_weight: Tensor, elsewhere: Sums) -> None:
+    def __init__(self, grids: list[RasterGrid], galaxies: Galaxies, elsewhere: Sums) -> None:
         """`elsewhere` serves the points that even a wide patch leaves in doubt."""
         super().__init__(elsewhere.space, elsewhere.batch_size)
         self.elsewhere, self.budget = elsewhere, elsewhere.budget
-        self._rasters = [_Raster(grid, self.batch_size, data, log_weight, self.budget) for grid in grids]
+        self._rasters = [
+            _Raster(grid, self.batch_size, galaxies.data, galaxies.log_weight, self.budget) for grid in grids
+        ]
 
     def blocks(self, points: Points, request: Request) -> Iterator[Block]:
         if request.fallback == Fallback.EXACT:

@@ -49,25 +49,17 @@ def list_tiles(
     low, high = np.minimum.reduceat(y, start), np.maximum.reduceat(y, start)
     centre, half, owner = (low + high) / 2, (high - low) / 2, batch[start]
     reach = half + margin * (np.arange(y.shape[1]) < source.width)
-    origin, log_weight, highest = np.empty_like(centre), np.empty(len(start)), np.empty(len(start))
-    length = np.empty(len(start), dtype=np.int64)
+    origin, length = np.empty_like(centre), np.empty(len(start), dtype=np.int64)
+    log_weight, highest = np.empty((2, len(start)))
 
     def draw_up(some: slice) -> np.ndarray:
         walk, parts, room, first = make_walk(source), [], 2**18, some.start
         while first < some.stop:
-            entries, own = np.empty((2, room), dtype=np.uint32), slice(first, some.stop)
-            done = _list(
-                source,
-                walk,
-                owner[own],
-                centre[own],
-                reach[own],
-                origin[own],
-                log_weight[own],
-                highest[own],
-                length[own],
-                entries,
+            entries = np.empty((2, room), dtype=np.uint32)
+            fields = tuple(
+                part[first : some.stop] for part in (owner, centre, reach, origin, log_weight, highest, length)
             )
+            done = _list(source, walk, fields, entries)
             parts.append(entries[:, : length[first : first + done].sum()].T.astype(np.int32, order="C"))
             first, room = first + done, 2 * room
         return np.concatenate(parts)
@@ -84,19 +76,9 @@ def list_tiles(
 
 
 @kernel
-def _list(
-    source: Source,
-    walk: Walk,
-    owner: np.ndarray,
-    centre: np.ndarray,
-    half: np.ndarray,
-    origin: np.ndarray,
-    log_weight: np.ndarray,
-    highest: np.ndarray,
-    length: np.ndarray,
-    entries: np.ndarray,
-) -> int:
+def _list(source: Source, walk: Walk, fields: tuple[np.ndarray, ...], entries: np.ndarray) -> int:
     """How many tiles there was room for."""
+    owner, centre, half, origin, log_weight, highest, length = fields
     end = 0
     for tile in range(len(owner)):
         log_weight[tile] = brightest(source, walk, owner[tile], centre[tile], origin[tile])

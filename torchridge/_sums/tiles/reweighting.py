@@ -5,31 +5,31 @@ from torch import Tensor
 
 from torchridge._compute.device import each_on
 from torchridge._compute.threads import chunks
-from torchridge._sums.interface import Points, Request
-from torchridge._sums.tiles.pairs import TilePairs
+from torchridge._sums.interface import Request
+from torchridge._sums.tiles.pairs import Pairs, TilePairs
 from torchridge._sums.tiles.sums import TiledSums
 
 PAIR_BYTES = 8  # For each galaxy and each of its neighbours: a float32, and the tiles list twice as many.
 _TASK_POINTS, _LISTED_FACTORS = 2**12, 2**21
 
 
+def _weighted(pairs: Pairs) -> Tensor:
+    return pairs.kernel.mul_(pairs.weight[:, :, None].to(pairs.kernel.dtype)).float().mT.contiguous()
+
+
 class SharedKernel:
-    def __init__(self, tiles: TiledSums, data: Points, log_weight: Tensor, log_total: Tensor) -> None:
+    def __init__(self, tiles: TiledSums, log_total: Tensor) -> None:
         """`log_total` is at the galaxies, under their own weights."""
-        source, self._log_total = TilePairs(tiles, Request(0), data.y, log_weight, tiles.space.period[:, 0]), log_total
+        source = TilePairs(
+            tiles, Request(0), tiles.galaxies.data.y, tiles.galaxies.log_weight, tiles.space.period[:, 0]
+        )
+        self._log_total = log_total
 
         def listed(some: slice) -> list[tuple[Tensor, Tensor, Tensor]]:
-            found = source(data.part(some), log_total[some])
-            return [
-                (
-                    own.rows + some.start,
-                    own.galaxy,
-                    own.kernel.mul_(own.weight[:, :, None].to(own.kernel.dtype)).float().mT.contiguous(),
-                )
-                for own in found
-            ]
+            pairs = source(tiles.galaxies.data.part(some), log_total[some])
+            return [(own.rows + some.start, own.galaxy, _weighted(own)) for own in pairs]
 
-        self._parts = each_on(data.y.device, listed, chunks(len(log_total), _TASK_POINTS))
+        self._parts = each_on(log_total.device, listed, chunks(len(log_total), _TASK_POINTS))
 
     def log_totals(self, factors: Tensor) -> Tensor:
         """(galaxies, sets), with each galaxy's weight times its row of `factors` (galaxies, sets)."""

@@ -1,6 +1,5 @@
 """The tiles as a back end of the kernel sums."""
 
-import copy
 import math
 from collections.abc import Iterator
 
@@ -27,11 +26,6 @@ class TiledSums(Sums):
     def __init__(self, galaxies: Galaxies, dtype: torch.dtype) -> None:
         super().__init__(galaxies.space, galaxies.batch_size)
         self.dtype, self.galaxies = dtype, galaxies
-
-    def in_precision(self, dtype: torch.dtype) -> "TiledSums":
-        other = copy.copy(self)
-        other.dtype = dtype
-        return other
 
     def blocks(self, points: Points, request: Request) -> Iterator[Block]:
         # A few strays that the raster has handed on do not repay a tree.
