@@ -1,4 +1,4 @@
-"""Measure on mocks what docs/filaments.md and docs/footprints.md quote."""
+"""Measure on mocks what docs/filaments.md and docs/data/footprints.md quote."""
 
 import numpy as np
 import torch

@@ -13,7 +13,7 @@ from torchridge._geometry.sky import unit_vectors
 
 def data_path(name: str) -> Path:
     if "TORCHRIDGE_SHARED" not in os.environ:
-        sys.exit("set TORCHRIDGE_SHARED to the folder that holds data/; see docs/contributing.md")
+        sys.exit("set TORCHRIDGE_SHARED to the folder that holds data/; see docs/development/contributing.md")
     return Path(os.environ["TORCHRIDGE_SHARED"]) / "data" / name
 
 

@@ -1,4 +1,4 @@
-"""Measure what is done about fingers of God, flux limits and photometric redshifts, for docs/redshift-surveys.md."""
+"""Measure what is done about fingers of God, flux limits and photometric redshifts, for docs/data/redshift-surveys.md."""
 
 import argparse
 import tempfile

@@ -1,4 +1,4 @@
-"""The raster against the exact sums, at the error bounds that docs/internals.md states."""
+"""The raster against the exact sums, at the error bounds that docs/development/internals.md states."""
 
 import pickle
 

@@ -8,7 +8,7 @@ from truth import CASES, Case, errors, patch, share_within
 import torchridge as tr
 from torchridge._sums.zoned import ZonedSums
 
-LOG_BOUND, HESSIAN_BOUND = 1e-4, 1e-3  # As docs/internals.md states them.
+LOG_BOUND, HESSIAN_BOUND = 1e-4, 1e-3  # As docs/development/internals.md states them.
 
 
 @pytest.mark.parametrize("sizes", [(4500, 5000, 9000), (70_000, 3, 67_000)])

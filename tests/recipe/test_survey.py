@@ -20,7 +20,7 @@ from torchridge._geometry.sky import sky_angles
 from torchridge._pipeline import cluster
 from torchridge._pipeline import survey as pipeline
 
-FIXTURES = Path(__file__).parent / "fixtures" / "v1"
+FIXTURES = Path(__file__).parents[1] / "fixtures" / "v1"
 OPTIONS = {"bandwidth": "5Mpc", "bootstrap": 2}
 FLAGS = ["--bandwidth", "5Mpc", "--bootstrap", "2", "-q"]
 

@@ -17,7 +17,7 @@ import torch
 import torchridge as tr
 from torchridge._options import FIND_GROUPS, SURVEY_GROUPS, ReadOptions
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 
 
 def public(module):

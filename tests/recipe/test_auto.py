@@ -229,7 +229,7 @@ def test_a_path_counts_only_from_where_its_web_leaves_two_clumps():
 
 
 def test_a_file_of_the_second_format_opens_whole():
-    web = tr.read_web(Path(__file__).parent / "fixtures" / "v2" / "web.fits.gz")
+    web = tr.read_web(Path(__file__).parents[1] / "fixtures" / "v2" / "web.fits.gz")
     assert web.groups["RICHNESS"].sum() == len(web.galaxies) and len(web.bandwidth_curve) and web.summary()
     assert web.filaments["FALSE_RATE"].max() <= 1 and build(RecipeOptions, web.options).recipe == "auto"
     assert len(web.connectivity(web.groups[:3], 5)) == 3 and web.plot()

@@ -14,7 +14,7 @@ import torchridge as tr
 from torchridge._cli.main import main
 from torchridge._geometry.sky import sky_angles
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 
 
 @pytest.fixture(autouse=True)

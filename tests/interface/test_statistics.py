@@ -123,7 +123,7 @@ def test_a_ring_is_a_loop_and_an_empty_web_has_no_edges():
 
 @pytest.mark.slow
 def test_the_example_infers_more_than_the_prior_knows():
-    example = runpy.run_path(str(Path(__file__).parents[1] / "scripts" / "infer_cosmology.py"))
+    example = runpy.run_path(str(Path(__file__).parents[2] / "scripts" / "infer_cosmology.py"))
     errors = example["infer"](mocks=80, seed=0)
     assert all(
         errors[name][1] < 0.7 * errors["the prior alone"][1] for name in ("the power spectrum", "the web", "both")

@@ -113,7 +113,7 @@ def test_a_result_holds_its_map_and_draws_it(kind, tmp_path):
 
 
 def test_the_stored_result_of_a_map_opens():
-    web = tr.read_web(Path(__file__).parent / "fixtures" / "v2" / "map.fits.gz")
+    web = tr.read_web(Path(__file__).parents[1] / "fixtures" / "v2" / "map.fits.gz")
     assert significant_length(web) == pytest.approx(157, rel=0.05) and len(web.plot().axes[0].images) == 1
 
 

@@ -147,7 +147,7 @@ def test_heavy_libraries_load_only_when_needed(code, absent):
 
 @pytest.mark.slow
 def test_reading_inspecting_and_exporting_import_neither_torch_nor_numba(tmp_path):
-    fixtures, box = Path(__file__).parent / "fixtures" / "v1", tmp_path / "box.fits"
+    fixtures, box = Path(__file__).parents[1] / "fixtures" / "v1", tmp_path / "box.fits"
     mock = tr.mocks.voronoi_box(500, dim=2)
     tr.find_filaments(mock.points, geometry=mock.geometry).write(box)
     commands = [

@@ -21,7 +21,7 @@ import torchridge as tr
 from torchridge._cli.main import main
 from torchridge._geometry.sky import unit_vectors
 
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 MARKUP = '</title></script><img src=x onerror="console.error(1)"> $scene ${plotly} $x^2$ &amp; é'
 
 

@@ -19,7 +19,7 @@ from astropy.table import Table
 import torchridge as tr
 from torchridge._cli.main import main
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 PAGES = {
     str(path.relative_to(ROOT)): path.read_text("utf-8")
     for path in [*ROOT.glob("*.md"), *sorted(ROOT.glob("docs/**/*.md"))]

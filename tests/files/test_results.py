@@ -17,7 +17,7 @@ from torchridge._io.config import with_config
 from torchridge._io.results import file as result
 from torchridge._options import GROUPS, build
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 
 
 @pytest.fixture(scope="module")
@@ -141,7 +141,7 @@ def test_given_options_displace_a_configs(tmp_path):
 
 
 def test_a_run_gives_the_columns_of_the_first_format():
-    fixtures = Path(__file__).parent / "fixtures" / "v1"
+    fixtures = Path(__file__).parents[1] / "fixtures" / "v1"
     released = tr.read_web(fixtures / "web.fits")
     web = tr.find_filaments(fixtures / "galaxies.csv", **released.options)
     for name in ("ridge", "nodes", "filaments", "curves", "galaxies", "voids"):

@@ -153,5 +153,5 @@ class TestWebFeatures:
 
 @pytest.mark.slow
 def test_the_example_recovers_its_parameter():
-    example = runpy.run_path(str(Path(__file__).parents[1] / "scripts" / "fit_by_gradient.py"))
+    example = runpy.run_path(str(Path(__file__).parents[2] / "scripts" / "fit_by_gradient.py"))
     assert example["main"](steps=25) == pytest.approx(example["TRUE_WIDTH"], rel=0.08)

@@ -202,7 +202,7 @@ def test_a_survey_says_that_it_has_no_workers_and_sends_its_randoms_once(tmp_pat
 
 
 def test_the_manuals_slurm_jobs_have_a_wall_time_and_use_their_cpus(monkeypatch):
-    manual, jobs = (Path(__file__).parents[1] / "docs" / "surveys.md").read_text(), MagicMock()
+    manual, jobs = (Path(__file__).parents[2] / "docs" / "surveys.md").read_text(), MagicMock()
     monkeypatch.setitem(sys.modules, "dask_jobqueue", jobs)
     monkeypatch.setitem(sys.modules, "distributed", MagicMock())
     monkeypatch.setattr(tr, "run_survey", MagicMock())
