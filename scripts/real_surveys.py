@@ -1,4 +1,4 @@
-"""Measure what is done about fingers of God, flux limits and photometric redshifts, for docs/data/redshift-surveys.md."""
+"""Measure the recipes on redshift surveys, and print the tables of docs/data/redshift-surveys.md."""
 
 import argparse
 import tempfile
