@@ -154,11 +154,15 @@ def test_the_compiled_climb_is_the_tensor_loops(name, how, monkeypatch):
         "bandwidths": {"metric": "bandwidth"},
     }.get(how, {})
     expected = tr.find_ridges(case.kde(points, backend="tiles", **made), start, max_iter=400, **asked)
+    exact = tr.find_ridges(case.kde(points, dtype=torch.float64, **made), start, max_iter=400, **asked)
     monkeypatch.delattr(iterate, "_iterate_tensors")
     found = tr.find_ridges(case.kde(points, backend="fused", **made), start, max_iter=400, **asked)
     assert expected.on_ridge.double().mean() > 0.4
     assert (found.on_ridge == expected.on_ridge).double().mean() >= 0.99
-    assert share_within(case.gap(found.points, expected.points)[expected.on_ridge], 0.01) >= 0.995
+    # Where rounding alone decides a path's end, the tiles in float32 are no truth.
+    is_stable = expected.on_ridge & (case.gap(exact.points, expected.points) < 0.01)
+    assert is_stable.sum() > 0.98 * expected.on_ridge.sum()
+    assert share_within(case.gap(found.points, expected.points)[is_stable], 0.01) >= 0.995
     assert int(found.iterations.sum()) == pytest.approx(int(expected.iterations.sum()), rel=0.05)
 
 

@@ -46,7 +46,7 @@ def test_a_clump_among_sparse_galaxies_and_a_far_outlier(backend):
     points = np.vstack([100 + rng.random((30_000, 2)), 200 * rng.random((30_000, 2)), [[1e9, -1e9]]])
     x = torch.tensor(np.vstack([100 + 6 * rng.standard_normal((400, 2)), points[-100:]]))
     kde = case.kde(points, backend=backend)
-    assert isinstance(kde._density.sums(), ZonedSums) == (kde.backend == "raster")
+    assert isinstance(kde._density.sums(), ZonedSums)
     log_error, hessian_error = errors(case, kde, case.kde(points, dtype=torch.float64), x)
     assert log_error < LOG_BOUND and hessian_error < HESSIAN_BOUND
 

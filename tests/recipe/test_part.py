@@ -50,7 +50,13 @@ def test_it_has_its_share_of_every_depth_and_a_margin_all_round(name):
 @pytest.mark.slow
 def test_a_part_gives_the_rates_of_a_whole_scattering(shared, monkeypatch):
     path, parts = shared / "data" / "sdss_dr7_volume_limited.fits", []
-    monkeypatch.setattr(calibration, "Part", lambda *arguments: parts.append(Part(*arguments)) or parts[-1])
+
+    class Recorded(Part):
+        def __init__(self, *arguments):
+            super().__init__(*arguments)
+            parts.append(self)
+
+    monkeypatch.setattr(calibration, "Part", Recorded)
     partial, whole = (tr.find_filaments(path, recipe="auto", scatterings=count).filaments for count in (None, 1))
     assert len(parts) == 1
     for rate in (0.03, 0.1, 0.3):

@@ -74,9 +74,10 @@ def test_thinned_rows_are_apart_and_leave_none_far_from_them(seed, dim, period, 
     kept = thin(points, radius, [period] * dim, favoured)
     tree = cKDTree(points[kept], boxsize=period or None)
     assert not tree.query_pairs(radius)
-    assert tree.query(points)[0].max() < radius
+    reach = radius * (1 + dim**0.5 / 2)  # One row stands for each cell of half the radius.
+    assert tree.query(points)[0].max() < reach
     if favoured:
-        assert cKDTree(points[kept[kept < favoured]], boxsize=period or None).query(points[:favoured])[0].max() < radius
+        assert cKDTree(points[kept[kept < favoured]], boxsize=period or None).query(points[:favoured])[0].max() < reach
 
 
 @given(SEEDS, st.integers(1, 300))

@@ -43,8 +43,8 @@ class Backends:
     def __init__(self, galaxies: Galaxies, dtype: torch.dtype, needs: Needs) -> None:
         if needs.backend not in BACKENDS:
             raise InputError(f"backend must be one of {', '.join(map(repr, BACKENDS))}, not {needs.backend!r}")
-        self.needs = needs
-        self.tiles, self._name = TiledSums(galaxies, dtype), _ALIASES.get(needs.backend, needs.backend)
+        self.needs, self._name = needs, _ALIASES.get(needs.backend, needs.backend)
+        self.tiles = TiledSums(galaxies, dtype)
         self._galaxies, self._space, self._total = galaxies, galaxies.space, len(galaxies.log_weight)
         self._is_tuned = dtype == torch.float32 and self._space.ambient_dim <= AXES
         self._made: dict[str, Sums] = {}
@@ -114,16 +114,15 @@ class Backends:
     def _make(self, name: str) -> Sums:
         if name == "dense":
             return DenseSums(self._galaxies)
+        sums: Sums = self.tiles
         if name == "fused":
-            return FusedSums(self._galaxies, self.needs.rough)
-        if name == "tiles":
-            return self.tiles
-        exact = self._named(self._over_neighbours)
-        raster = RasterSums(self._raster_grids, self._galaxies, exact)
-        cores, batch = self._crowding.clumps()
-        if len(cores) == 0 or self._space.dtype != torch.float64:
-            return raster
-        zone = around(self._space, cores, batch)
-        grids = lay_out(self._space, to_rows(self._space.retract(zone.y)), DOUBLE)
-        precise = RasterSums(grids, self._galaxies, exact) if self._fits(grids) else exact
-        return ZonedSums(precise, raster, zone)
+            sums = FusedSums(self._galaxies, self.needs.rough)
+        if name == "raster":
+            sums = RasterSums(self._raster_grids, self._galaxies, self._named(self._over_neighbours))
+        if not self._is_tuned or self._space.dtype != torch.float64 or len(self._crowding.clumps[0]) == 0:
+            return sums
+        zone = around(self._space, *self._crowding.clumps)
+        precise: Sums = TiledSums(self._galaxies, torch.float64)
+        if name == "raster" and self._fits(grids := lay_out(self._space, to_rows(self._space.retract(zone.y)), DOUBLE)):
+            precise = RasterSums(grids, self._galaxies, precise)
+        return ZonedSums(precise, sums, zone)

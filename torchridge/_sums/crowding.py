@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from torchridge._compute.threads import lazy
 from torchridge._geometry.arrays import to_numpy, to_rows, upload
 from torchridge._geometry.sampling import sample_rows
 from torchridge._geometry.search.names import share_cells
@@ -27,6 +28,7 @@ class Crowding:
         copies = math.prod(max(1, _LIST_SIDE / period) for period in space.periods if period)
         self.neighbours = float(counts @ counts / counts.sum()) * copies
 
+    @lazy
     def clumps(self) -> tuple[np.ndarray, np.ndarray]:
         """A row in each cell of a compact clump, and its catalogue."""
         first, counts = self._counts(CLUMP_SIDE)

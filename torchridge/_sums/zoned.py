@@ -30,9 +30,8 @@ class ZonedSums(Sums):
         """`inside` serves the cells in which the points of `zone` lie."""
         super().__init__(elsewhere.space, elsewhere.batch_size)
         self.inside, self.elsewhere = inside, elsewhere
-        self._strides = upload(
-            self.batch_size * _WRAP ** np.arange(len(zone.y))[:, None], self.space.device, torch.int64
-        )
+        strides = self.batch_size * _WRAP ** np.arange(len(zone.y))[:, None]
+        self._strides = upload(strides, self.space.device, torch.int64)
         self._zone = self._names(zone).unique()
 
     def _names(self, points: Points) -> Tensor:

@@ -23,7 +23,7 @@ class Listed(NamedTuple):
     """On the host. `Source` says what a list's origin is."""
 
     start: np.ndarray  # Of each tile's points, in the order of `tile_up`,
-    count: np.ndarray
+    sizes: np.ndarray
     centre: np.ndarray  # (tiles, width) of their box,
     half: np.ndarray  # its half sides,
     origin: np.ndarray
@@ -117,7 +117,7 @@ class Plan:
     ) -> None:
         """`tiles` are those of the chunks, in turn. `like` has the points' width, precision and device."""
         self.chunks, self._entries = parts, entries
-        width, count = len(like), listed.count[tiles]
+        width, count = len(like), listed.sizes[tiles]
         sizes = SIZES[np.searchsorted(SIZES, count)]
         tile = np.repeat(np.arange(len(tiles)), sizes)
         rank = np.arange(len(tile)) - (np.cumsum(sizes) - sizes)[tile]

@@ -55,7 +55,7 @@ class TiledSums(Sums):
 
     def _groups(self, listed: Listed, request: Request) -> Iterator[tuple[np.ndarray, list[Chunk]]]:
         """Tiles of one kind and of about one length make a chunk, and chunks that fit the budget make a group."""
-        kinds = 2 * SIZES[np.searchsorted(SIZES, listed.count)] + listed.is_remote
+        kinds = 2 * SIZES[np.searchsorted(SIZES, listed.sizes)] + listed.is_remote
         ranked = np.lexsort([-listed.length, -kinds])
         kinds, lengths = kinds[ranked], listed.length[ranked]
         most_pairs, call_cost = self.budget // 32, self.budget // 256
