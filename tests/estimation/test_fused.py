@@ -86,8 +86,9 @@ def test_answers_do_not_depend_on_earlier_queries_or_on_pickling():
     assert torch.equal(pickle.loads(pickle.dumps(used)).hessian(x), fresh.hessian(x))
 
 
-def test_lists_that_outgrow_their_memory_change_nothing():
+def test_lists_that_outgrow_their_memory_change_nothing(monkeypatch):
     """The clump's own list is longer than all the room that there is at first."""
+    monkeypatch.setattr("torchridge._sums.crowding._CLUMP_COUNT", np.inf)  # Or float64 would take the clump over.
     case = Case(tr.Euclidean(3, box=60), 1.0)
     points = scattered(case, np.random.default_rng(0).uniform(0, 60, (1500, 3)), 8000, 0.8, 0)
     galaxies = torch.cat([points, scattered(case, np.full((1, 3), 30.0), 40_000, 0.5, 1)])
