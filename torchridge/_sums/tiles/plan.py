@@ -70,8 +70,8 @@ def list_tiles(
         tasks = [slice(first + some.start, first + some.stop) for some in chunks(own.stop - first, _TASK_TILES)]
         entries = np.concatenate(each(draw_up, tasks))
         faint = log_weight[own] - ((origin[own] - centre[own]) ** 2).sum(1) / 2 < -TAME
-        fields = (part[own] for part in (start, count, centre, half, origin, log_weight))
-        yield Listed(*fields, faint | (highest[own] > TAME), length[own], entries)
+        fields = [part[own] for part in (start, count, centre, half, origin, log_weight)]
+        yield Listed._make([*fields, faint | (highest[own] > TAME), length[own], entries])
         first, step = own.stop, max(1, most_entries * (own.stop - first) // len(entries))
 
 
