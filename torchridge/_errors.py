@@ -1,8 +1,12 @@
-"""The one exception for bad input."""
+"""The exceptions and warnings of bad input."""
 
 
 class InputError(ValueError):
     """Input that cannot be used. The message is one line that gives the cause and the remedy."""
+
+
+class NoColumnError(InputError):
+    """An option names a column that the table lacks."""
 
 
 class DroppedRowsWarning(UserWarning):

@@ -55,11 +55,13 @@ class RecipeKeywords(TypedDict, total=False):
     mask: Any
     mask_frame: Literal["icrs", "galactic", "ecliptic"] | None
     randoms: Any
+    randoms_weight: str | int | None
     nodes: bool | None
     componentwise: bool | None
     graph: bool | None
     min_significance: float | None
     false_rate: float | str | None
+    null: Literal["random", "local"] | None
     scatterings: int | None
     bootstrap: int | None
     bootstrap_kind: Literal["nonparametric", "smoothed", "groups"] | None

@@ -106,7 +106,9 @@ class RecipeOptions:
     compress_fingers: bool | None = _switch(None, "shrink each group along the line of sight to its size across it")
     groups: bool = _switch(False, "write the table of groups, and each galaxy's group")
     linking_length: float = _option(0.2, parse.between(0.01, 0.5), "B", "that of groups, in mean separations")
-    richness_power: float = _option(1.0, parse.between(0, 1), "P", "a group of N galaxies weighs as N^P of them")
+    richness_power: float = _option(
+        1.0, parse.between(0, 1), "P", "a compact group of N galaxies weighs as N^P of them"
+    )
     denoise: str = _choice("quantile", "quantile|std|std-capped|none", "the rule that drops low-density galaxies")
     denoise_fraction: float = _option(0.2, parse.fraction, "F", "the share that 'quantile' drops, and the cap")
     start: Any = _option(
@@ -131,6 +133,9 @@ class RecipeOptions:
     )
     mask_frame: str | None = _choice(None, "icrs|galactic|ecliptic", "the mask's frame (default: as stated, or icrs)")
     randoms: Any = _option(None, parse.anything, "CATALOG", "find ridges of the density over that of these points")
+    randoms_weight: str | None = _column(
+        "the randoms' weights: a column, a formula or 'none' (default: those of --weight, if they have its columns)"
+    )
     nodes: bool = _switch(True, "find modes and knots")
     componentwise: bool = _switch(False, "on a product, climb to modes one factor at a time")
     graph: bool = _switch(True, "trace filaments, and measure them, the galaxies and the voids")
@@ -140,8 +145,13 @@ class RecipeOptions:
     false_rate: float | str | None = _option(
         None, parse.rate, "Q", "cut on the false-discovery rate instead, such as 0.1; or 'none'"
     )
+    null: str | None = _choice(
+        None,
+        "random|local",
+        "the rate that is cut: against groups at random places, or within their walls (default: random)",
+    )
     scatterings: int | None = _option(
-        None, parse.whole(1, MOST_SCATTERINGS), "N", "random catalogues behind that rate (default: 1 to 4, by size)"
+        None, parse.whole(1, MOST_SCATTERINGS), "N", "catalogues behind each rate (default: 1 to 4, by size)"
     )
     bootstrap: int = _option(0, parse.whole(0, MOST_REPLICATES), "B", "the number of bootstrap replicates")
     bootstrap_kind: str = _choice("nonparametric", "nonparametric|smoothed|groups", "how replicates are drawn")
@@ -158,6 +168,10 @@ class RecipeOptions:
     def __post_init__(self) -> None:
         if self.cut_on_false_rate and (self.dim != 1 or not self.graph):
             raise InputError("--false-rate is one of whole filaments, so it needs the graph and --dim 1; leave it out")
+        if self.null == "local" and not self.cut_on_false_rate:
+            raise InputError(
+                "--null local needs a false-discovery rate; give --recipe auto or --false-rate, or leave it out"
+            )
         if self.cut_on_false_rate and self.min_significance is not None:
             raise InputError("--false-rate and --min-significance exclude each other; give only one")
 
@@ -174,6 +188,10 @@ class RecipeOptions:
         is_resampled = self.bootstrap > 0 and self.bootstrap_kind == "groups"
         is_judged = self.bandwidth == "auto" or self.cut_on_false_rate is not None
         return self.groups or self.richness_power != 1 or is_resampled or is_judged
+
+    @property
+    def needs_mean_density(self) -> bool:
+        return bool(self.needs_groups or self.compress_fingers or self.adaptive_bandwidth or self.has_selection)
 
 
 @dataclass(frozen=True)

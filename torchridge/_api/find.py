@@ -162,8 +162,10 @@ def _alert(inputs: Inputs, catalog: Any) -> None:
 
 
 def _reported(result: Result, catalog: Any) -> Web:
-    """Warn of dropped rows, other than those of which `read_catalog` has warned."""
+    """Warn of dropped rows, other than those of which `read_catalog` has warned, and of fingers that remain."""
     told = catalog.dropped if isinstance(catalog, Catalog) else {}
     dropped = {reason: count for reason, count in result.meta["dropped"].items() if reason not in told}
     warn_of_missing(dropped, result.meta["source"], stacklevel=4)
+    if "pointing" in result.meta and result.meta["options"].get("compress_fingers"):
+        alert([result.meta["pointing"]], result.meta["source"], stacklevel=4)
     return Web(result)

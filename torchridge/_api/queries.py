@@ -19,7 +19,7 @@ from torchridge._io.results.file import Result
 from torchridge._io.results.tables import make_table, with_every_row
 from torchridge._options import ReadOptions
 from torchridge._parsing import split_measure
-from torchridge._pipeline.inputs import is_plain, load_any, plain_rows
+from torchridge._pipeline.loading import is_plain, load_any, plain_rows
 from torchridge._pipeline.shells import home_shell
 from torchridge._web.properties.crossings import count_crossings
 from torchridge._web.properties.proximity import Samples, counted, surroundings

@@ -7,11 +7,16 @@ import numpy as np
 from torchridge._display import Lines
 from torchridge._io.coordinates import Coordinates
 from torchridge._io.results.file import Result
+from torchridge._io.results.tables import underdense
 
 _GROUPED = (
     "galaxies here come in groups, and significance against shot noise cannot tell a filament from groups that line up "
     "by chance; --recipe auto gives a false-discovery rate that can"
 )
+_RATES = {"random": "FALSE_RATE", "local": "LOCAL_FALSE_RATE"}
+_NULLS = {"random": "groups at random places", "local": "groups shuffled within their own wall or cloud"}
+_FEW_GALAXIES = 1000  # They seldom hold enough filaments for a rate.
+_HOPEFUL = 0.3  # A rate at which a web is still worth a look.
 
 
 def summarise(result: Result) -> Lines:
@@ -47,9 +52,12 @@ def summarise(result: Result) -> Lines:
     if len(nodes := tables["NODES"]):
         lines.append(("nodes", f"{len(nodes):,}: {nodes['MODE'].sum():,} are modes, {nodes['KNOT'].sum():,} knots"))
     if (filaments := tables["FILAMENTS"]).colnames:
-        lines.append(("filaments", _filaments(filaments, unit, meta)))
-    if tables["VOIDS"].colnames:
-        lines.append(("voids", f"{len(tables['VOIDS']):,}"))
+        lines += [("filaments", _filaments(filaments, unit, meta)), *_other_rate(filaments, unit, meta)]
+    if (basins := tables["VOIDS"]).colnames:
+        others = len(basins) - len(underdense(basins))
+        lines.append(
+            ("voids", f"{len(basins) - others:,}" + f"; {others:,} more basins are not underdense" * bool(others))
+        )
     if "UNCERTAINTY" in (ridge := tables["RIDGE"]).colnames and len(ridge):
         spread = f"median uncertainty {np.median(ridge['UNCERTAINTY']):.3g} {unit}".strip()
         lines.append(
@@ -58,7 +66,7 @@ def summarise(result: Result) -> Lines:
                 f"{meta['options']['bootstrap']} replicates; {spread}; {ridge['UNSTABLE'].sum():,} points unstable",
             )
         )
-    notes = meta["notes"] + [_GROUPED] * meta.get("grouped", False)
+    notes = meta["notes"] + [_GROUPED] * meta.get("grouped", False) + ([meta["pointing"]] if "pointing" in meta else [])
     return lines + [("note", note) for note in notes]
 
 
@@ -80,7 +88,7 @@ def _groups(richness: np.ndarray, power: float) -> str:
     text = (
         f"{np.count_nonzero(richness > 1):,} of up to {richness.max():,} galaxies, and {(richness == 1).sum():,} alone"
     )
-    return text + f"; a group of N weighs as N^{power:g}" * (power != 1)
+    return text + f"; a compact group of N weighs as N^{power:g}" * (power != 1)
 
 
 def _bandwidth(meta: dict[str, Any], suffix: str) -> str:
@@ -113,19 +121,52 @@ def _shells(shells: Any) -> Lines:
 
 
 def _filaments(filaments: Any, unit: str, meta: dict[str, Any]) -> str:
-    strong, cut = filaments[filaments["SIGNIFICANT"]], meta["run"]["min_significance"]
-    rate = (
-        f" at a false-discovery rate of {meta['options']['false_rate']:g}" if "FALSE_RATE" in filaments.colnames else ""
-    )
-    if len(strong) == 0 and rate:
+    strong, options = filaments[filaments["SIGNIFICANT"]], meta["options"]
+    if "FALSE_RATE" in filaments.colnames:
+        null = options.get("null", "random")
+        cut = f" at a {'local ' * (null == 'local')}false-discovery rate of {options['false_rate']:g}"
+        if len(strong) == 0:
+            return f"none significant{cut}, so the web is empty: {_why_empty(filaments, null, meta)}"
+    elif len(filaments) == 0:
+        return "none, so the web is empty: no ridge is long enough to trace; try a narrower --bandwidth"
+    elif len(strong) == 0:
         return (
-            f"none significant{rate}, so the web is empty: no filament stands out from those of groups at random places"
+            f"{len(filaments):,}, none significant at {meta['run']['min_significance']:g} sigma; distances are to any "
+            "of them; for a web above the noise, try a wider --bandwidth"
         )
-    if len(strong) == 0:
-        return f"{len(filaments):,}, none significant at {cut:g} sigma" + "; distances are to any of them" * bool(
-            len(filaments)
-        )
-    length = f"{strong['LENGTH'].sum():,.5g} {unit}".strip()
-    if "LENGTH_MPC" in strong.colnames:
-        length += f" ({strong['LENGTH_MPC'].sum():,.0f} Mpc)"
-    return f"{len(filaments):,}, of which {len(strong):,} are significant{rate}, with a length of {length}"
+    else:
+        cut = ""
+    return (
+        f"{len(filaments):,}, of which {len(strong):,} are significant{cut}, with a length of {_length(strong, unit)}"
+    )
+
+
+def _length(filaments: Any, unit: str) -> str:
+    length = f"{filaments['LENGTH'].sum():,.5g} {unit}".strip()
+    return length + (f" ({filaments['LENGTH_MPC'].sum():,.0f} Mpc)" if "LENGTH_MPC" in filaments.colnames else "")
+
+
+def _why_empty(filaments: Any, null: str, meta: dict[str, Any]) -> str:
+    """The cause, and what to try."""
+    if len(filaments) == 0:
+        return "no ridge is long enough to trace; try a narrower --bandwidth, or a wider field"
+    cause, best = f"no filament stands out from those of {_NULLS[null]}", filaments[_RATES[null]].min()
+    if null == "local" and filaments["FALSE_RATE"].min() <= meta["options"]["false_rate"]:
+        return f"{cause}; try --null random"
+    if best <= _HOPEFUL:
+        return f"{cause}; the best has a rate of {best:.1g}, so try --false-rate {best:.1g}"
+    if meta["run"]["galaxies"] < _FEW_GALAXIES:
+        return f"{cause}, and the sample is too small to tell; try a larger one, or --recipe published"
+    return f"{cause}; try a denser or a thinner sample, another --bandwidth, or --recipe published"
+
+
+def _other_rate(filaments: Any, unit: str, meta: dict[str, Any]) -> Lines:
+    """What passes the rate that `SIGNIFICANT` does not follow."""
+    if "LOCAL_FALSE_RATE" not in filaments.colnames:
+        return []
+    rate, other = meta["options"]["false_rate"], "random" if meta["options"].get("null") == "local" else "local"
+    if len(passed := filaments[filaments[_RATES[other]] <= rate]):
+        return [(other, f"{_length(passed, unit)} pass that rate against {_NULLS[other]}")]
+    if filaments["SIGNIFICANT"].any():
+        return [(other, "nothing stands out from its surroundings: these may be chance lines in walls or clouds")]
+    return []

@@ -16,6 +16,7 @@ from torchridge._geometry.geometries import Geometry
 from torchridge._io.coordinates import Coordinates
 from torchridge._io.results.export import export_result
 from torchridge._io.results.file import Result, read_result, write_result
+from torchridge._io.results.tables import underdense
 from torchridge._keywords import ReadKeywords
 from torchridge._options import ReadOptions, build, check_names
 from torchridge._plot.page import is_page, write_page
@@ -55,7 +56,9 @@ class Web:
     filaments = property(lambda self: self._result.tables["FILAMENTS"], doc="One row for each filament.")
     curves = property(lambda self: self._result.tables["CURVES"], doc="Ordered, even samples of each filament.")
     galaxies = property(lambda self: self._result.tables["GALAXIES"], doc="One row for each row of the input.")
-    voids = property(lambda self: self._result.tables["VOIDS"], doc="The underdense regions between filaments.")
+    voids = property(
+        lambda self: self._result.tables["VOIDS"], doc="The basins between filaments, flagged if underdense."
+    )
     groups = property(lambda self: self._result.tables["GROUPS"], doc="The groups of galaxies, richest first.")
     shells = property(lambda self: self._result.tables["SHELLS"], doc="A survey's shells.")
 
@@ -277,7 +280,8 @@ class Web:
         return stacked_profile(self._result.table("GALAXIES") if table is None else table, against, values, bins)
 
     def __repr__(self) -> str:
-        counts = ", ".join(f"{len(getattr(self, name)):,} {name}" for name in ("filaments", "nodes", "voids"))
+        tables = {"filaments": self.filaments, "nodes": self.nodes, "voids": underdense(self.voids)}
+        counts = ", ".join(f"{len(table):,} {name}" for name, table in tables.items())
         return f"Web({self.meta['geometry']}, {len(self.ridge):,} ridge points, {counts})"
 
 

@@ -61,6 +61,10 @@ class GrowingRuler(Ruler):
     def volume(self, points: np.ndarray) -> np.ndarray:
         return np.ones(len(points)) if math.isinf(self.doubling) else self._stretch(points)[:, 0] ** 3
 
+    def kernel_size(self, radii: np.ndarray, bandwidth: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
+        width = bandwidth[0] / self.native_bandwidth(1.0) * self.growth(radii)
+        return width / np.maximum(radii, width), width
+
     def _stretch(self, points: np.ndarray) -> np.ndarray:
         return self.doubling / np.maximum(1 + points[..., 3:], 1e-15)
 

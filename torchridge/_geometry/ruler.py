@@ -52,6 +52,13 @@ class Ruler:
             return np.ones(len(points))
         return self.distances.comoving(points[:, 3]) ** 2 * self.distances.mpc_per_redshift(np.abs(points[:, 3]))
 
+    def kernel_size(self, radii: np.ndarray, bandwidth: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
+        """At these distances from the observer: its angle on the sky, and its Mpc along the line of sight."""
+        if self.distances:
+            depth = bandwidth[1] * self.distances.mpc_per_redshift(self.distances.redshift(radii))
+            return np.full(len(radii), bandwidth[0]), depth
+        return bandwidth[0] / np.maximum(radii, bandwidth[0]), np.full(len(radii), bandwidth[0])
+
     def gap(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
         return shortest(end - start, self.periods)
 

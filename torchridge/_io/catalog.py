@@ -17,6 +17,7 @@ from torchridge._io.formats.memory import from_object
 from torchridge._io.formats.raw import RawTable
 from torchridge._io.formats.sources import open_table, reading
 from torchridge._io.meaning.carried import Carried
+from torchridge._io.meaning.precision import Precision
 from torchridge._io.meaning.understanding import understand
 from torchridge._keywords import ReadKeywords
 from torchridge._options import ReadOptions, build, check_names, flag
@@ -38,6 +39,8 @@ class Provenance:
     alerts: tuple[str, ...] = ()  # Notes that are also warnings.
     carried: dict[str, Carried] = field(default_factory=dict)
     extra_units: dict[str, str] = field(default_factory=dict)
+    precision: Precision | None = None  # Of redshifts whose errors no option names.
+    weight_formula: str | None = None  # The option, or the name of the column that was found.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -223,6 +226,8 @@ def _from_table(table: RawTable, source: str, options: ReadOptions, flat: bool, 
         tuple(table.alerts),
         found.carried,
         found.extra_units,
+        found.precision,
+        found.weight_formula,
     )
     arrays: dict[str, Any] = dict.fromkeys(_ARRAYS) | found.arrays
     catalog = Catalog(**arrays, row=np.arange(rows), dropped={}, _provenance=about, _extra=found.extra)

@@ -5,7 +5,7 @@ All that differs between the kinds is here, with each.
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -17,10 +17,6 @@ from torchridge._geometry.rows import norm, unit
 from torchridge._geometry.ruler import Ruler
 from torchridge._geometry.sky import sky_angles, unit_vectors
 from torchridge._io.catalog import Catalog, select, with_redshifts
-from torchridge._web.sampling.region import ComovingRegion, ConeRegion, FootprintRegion, Region, unbounded
-
-if TYPE_CHECKING:
-    from torchridge._web.sampling.footprint import Footprint
 
 Columns = dict[str, tuple[np.ndarray, Any]]  # By name, the values and their unit.
 
@@ -106,14 +102,6 @@ class Coordinates:
     def outline_bandwidth(self, points: np.ndarray, bandwidth: tuple[float, ...]) -> float:
         """The typical size of the kernel among those."""
         return bandwidth[0]
-
-    def region(self, footprint: "Footprint | None", points: np.ndarray, bandwidth: tuple[float, ...]) -> Region:
-        if footprint is None:
-            return Region(None) if self.on_sky else unbounded(self.geometry)
-        return self._bounded(footprint, points, bandwidth)
-
-    def _bounded(self, footprint: "Footprint", points: np.ndarray, bandwidth: tuple[float, ...]) -> Region:
-        return FootprintRegion(footprint, bandwidth[0])
 
     def to_columns(self, points: np.ndarray) -> Columns:
         return {name: (values, self.length_unit) for name, values in zip(self.axes, points.T, strict=True)}
@@ -245,9 +233,6 @@ class Cone(_Observed):
             else None
         )
 
-    def _bounded(self, footprint: "Footprint", points: np.ndarray, bandwidth: tuple[float, ...]) -> Region:
-        return ConeRegion(footprint, points, bandwidth)
-
     def to_columns(self, points: np.ndarray) -> Columns:
         return super().to_columns(points) | {"REDSHIFT": (points[:, 3], "")}
 
@@ -272,9 +257,6 @@ class Comoving(_Observed):
 
     def outline_bandwidth(self, points: np.ndarray, bandwidth: tuple[float, ...]) -> float:
         return bandwidth[0] / float(np.median(norm(points)))
-
-    def _bounded(self, footprint: "Footprint", points: np.ndarray, bandwidth: tuple[float, ...]) -> Region:
-        return ComovingRegion(footprint, points, bandwidth[0])
 
     def to_columns(self, points: np.ndarray) -> Columns:
         redshift = {"REDSHIFT": (self.distances.redshift(norm(points)), "")}

@@ -1,6 +1,8 @@
 """A run's bandwidth: from text with units, or by rule."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -9,28 +11,37 @@ from torchridge._estimation.bandwidth import checked_bandwidth, rule_of_thumb
 from torchridge._geometry.chart import Chart
 from torchridge._geometry.cosmology import LIGHT_SPEED
 from torchridge._geometry.factors import SphereFactor
-from torchridge._geometry.geometries import Euclidean, layout
+from torchridge._geometry.geometries import Euclidean, Geometry, layout
 from torchridge._geometry.rows import norm
 from torchridge._geometry.sampling import sample_of
 from torchridge._geometry.search.neighbours import Neighbours
+from torchridge._io.catalog import Catalog
 from torchridge._io.coordinates import Coordinates
 from torchridge._io.formats import names
 from torchridge._io.lengths import in_mpc, in_radians
 from torchridge._options import RecipeOptions
 from torchridge._parsing import split_measure
+from torchridge._web.sampling.fields import Fields
 
 _SPHERE_SCALE, _FLAT_SCALE = 0.25, 0.6
 _PROBES = 100_000
 _OUTLIER = 10  # Times the radius that holds nine tenths of the points.
+_TOO_WIDE = 2.0  # Times the rule for one field.
 _LONELY = 5.0  # Bandwidths.
 
 
 def choose_bandwidth(
-    points: np.ndarray, coordinates: Coordinates, options: RecipeOptions, redshift: float | None, notes: list[str]
+    catalog: Catalog,
+    points: np.ndarray,
+    coordinates: Coordinates,
+    options: RecipeOptions,
+    redshift: float | None,
+    notes: list[str],
 ) -> tuple[float, ...]:
     """Native widths. `redshift` is where Mpc are turned into angles."""
     if options.bandwidth is None:
-        widths = _by_rule(points, coordinates, options.bandwidth_scale, redshift, notes)
+        rule = partial(_by_rule, coordinates=coordinates, scale=options.bandwidth_scale, redshift=redshift)
+        widths = _for_fields(rule, points, coordinates.outline(catalog), notes)
     else:
         widths = bandwidth_from_text(tuple(options.bandwidth), coordinates, redshift, notes)
     checked_bandwidth(widths, coordinates.geometry)
@@ -45,12 +56,34 @@ def native_bandwidth(length: float, coordinates: Coordinates, redshift: float | 
     return tuple((length / _mpc_per_unit(coordinates, redshift)).tolist()) if is_converted else (length,)
 
 
+def _for_fields(
+    rule: Callable[[np.ndarray, list[str]], tuple[float, ...]],
+    points: np.ndarray,
+    outline: tuple[Geometry, np.ndarray] | None,
+    notes: list[str],
+) -> tuple[float, ...]:
+    """The rule on the whole sample, unless that measures the gaps between its fields. Then it is a typical field's."""
+    whole = rule(points, notes)
+    if outline is None or (fields := Fields(outline[1])).count == 1:
+        return whole
+    parts = [points[rows] for rows in fields.split(outline[1])]
+    own = np.array([rule(part, []) for part in parts])
+    order = np.argsort(own[:, 0])
+    typical = own[order[np.searchsorted(np.cumsum([len(parts[field]) for field in order]), len(points) / 2)]]
+    if whole[0] < _TOO_WIDE * typical[0]:
+        return whole
+    notes.append(
+        f"the bandwidth is the rule's for a typical field; for all {fields.count} at once it would be too wide"
+    )
+    return tuple(typical.tolist())
+
+
 def _by_rule(
     points: np.ndarray,
+    notes: list[str],
     coordinates: Coordinates,
     scale: tuple[float, ...] | None,
     redshift: float | None,
-    notes: list[str],
 ) -> tuple[float, ...]:
     geometry, ruler = coordinates.geometry, coordinates.ruler
     placed = ruler.place(points)

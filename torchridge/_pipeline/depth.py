@@ -13,57 +13,96 @@ _DEEP = 40.0  # Mpc between the 5% and 95% distances: two of a survey's shells.
 _VELOCITY_BLUR = 5.0  # Mpc, by which peculiar velocities blur even exact redshifts.
 _ROWS, _PROBES, _NEIGHBOURS = 200_000, 20_000, 3
 _CLOSE, _WIDE = 15.0, 150.0  # Mpc along the line of sight. Companions on the sky are nearly all within the first.
+_SURE = 4.0  # Standard errors.
 _REMEDY = "use 'survey' with --redshift-error, in shells about as thick as the errors"
+_UNPROVEN = (
+    "neighbours on the sky are no closer in redshift than strangers are, so nothing shows that the redshifts are "
+    f"precise; if they are photometric, {_REMEDY}"
+)
 
 
 def suits_three_dimensions(catalog: Catalog, distances: Distances, notes: list[str]) -> bool:
-    """If a deep sample does not, a note says why."""
+    """If a deep sample does not, or may not, a note says why."""
     if catalog.ra is None or catalog.redshift is None or np.mean(catalog.redshift > 0) < 0.5:
         return False
     rows = sample_of(np.flatnonzero(catalog.redshift > 0), _ROWS)
     radii = distances.comoving(catalog.redshift[rows])
     if np.ptp(np.quantile(radii, [0.05, 0.95])) < _DEEP:
         return False
-    if catalog.redshift_error is not None:
-        fault = _error_fault(catalog, distances, 0.0)
-    elif _looks_blurred(directions(catalog)[rows], radii):
-        fault = "neighbours on the sky are far apart in redshift, as with photometric ones, which are too rough"
-    else:
-        return True
+    fault, precision = _stated_fault(catalog, distances), catalog._provenance.precision
+    if catalog.redshift_error is None and not fault:
+        is_sharp = _look_sharp(directions(catalog)[rows], radii)
+        if is_sharp is False:
+            fault = "neighbours on the sky are far apart in redshift, as with photometric ones, which are too rough"
+        elif precision and precision.is_photometric and not (is_sharp or precision.error_column):
+            fault = f"the column {precision.column} is named as photometric redshifts, which are too rough"
+        elif not (is_sharp or (precision and precision.error_column)):
+            notes.append(_UNPROVEN)
     if fault:
         notes.append(f"{fault} for three dimensions, so the whole depth is seen on the sphere; {_REMEDY}")
     return not fault
 
 
+def doubts_of_depth(catalog: Catalog, distances: Distances) -> list[str]:
+    """Warnings from the table's own columns, where the options ask for three dimensions."""
+    if (precision := catalog._provenance.precision) is None:
+        return []
+    if fault := _stated_fault(catalog, distances):
+        return [f"{fault} for three dimensions, so the web will point at the observer; {_REMEDY}"]
+    if precision.is_photometric and not precision.error_column:
+        return [f"the column {precision.column} is named as photometric redshifts; unless they are precise, {_REMEDY}"]
+    return []
+
+
 def check_errors(catalog: Catalog, distances: Distances, bandwidth: float) -> None:
     """Refuse errors that blur more than the kernel does. `bandwidth` is along the line of sight, in Mpc, or zero."""
-    if fault := _error_fault(catalog, distances, bandwidth):
-        raise InputError(f"{fault} for three dimensions; {_REMEDY}, or else --geometry sphere")
-
-
-def _error_fault(catalog: Catalog, distances: Distances, bandwidth: float) -> str | None:
     if catalog.redshift_error is None:
+        return
+    blur, apart = _blur_and_spacing(catalog, distances, catalog.redshift_error)
+    if blur > (limit := max(_VELOCITY_BLUR, 2 * bandwidth, apart)):
+        raise InputError(
+            f"redshift errors of {blur:.3g} Mpc, where {limit:.3g} could be borne, are too large for three dimensions; "
+            f"{_REMEDY}, or else --geometry sphere"
+        )
+
+
+def _stated_fault(catalog: Catalog, distances: Distances) -> str | None:
+    """From the errors, whether an option named their column or not. Being sparse excuses none that hide all walls."""
+    precision, errors, source = catalog._provenance.precision, catalog.redshift_error, ""
+    if errors is None and precision and precision.error_column:
+        errors, source = np.full(len(catalog), precision.error), f" in {precision.error_column}"
+    if errors is None:
         return None
-    usable = np.flatnonzero((catalog.redshift > 0) & np.isfinite(catalog.redshift_error))
+    blur, apart = _blur_and_spacing(catalog, distances, errors)
+    if blur <= (limit := float(np.clip(apart, _VELOCITY_BLUR, _CLOSE))):
+        return None
+    return f"photometric errors of {blur:.3g} Mpc{source}, where {limit:.3g} could be borne, are too large"
+
+
+def _blur_and_spacing(catalog: Catalog, distances: Distances, errors: np.ndarray) -> tuple[float, float]:
+    """In Mpc: the median error, and the distance to the fourth neighbour."""
+    usable = np.flatnonzero((catalog.redshift > 0) & np.isfinite(errors))
     if len(rows := sample_of(usable, _ROWS)) < 2:
-        return None
+        return 0.0, 0.0
     redshift = catalog.redshift[rows]
-    blur = float(np.median(catalog.redshift_error[rows] * distances.mpc_per_redshift(redshift)))
+    blur = float(np.median(errors[rows] * distances.mpc_per_redshift(redshift)))
     placed = directions(catalog)[rows] * distances.comoving(redshift)[:, None]
     # A ball of one mean separation holds four galaxies, and the bandwidths that suit a sample are half of that.
     apart = np.median(Neighbours(placed).nearest(sample_of(placed, 2000), min(5, len(rows)))[0][:, -1])
-    limit = max(_VELOCITY_BLUR, 2 * bandwidth, apart * np.cbrt(len(rows) / len(usable)))
-    return (
-        f"redshift errors of {blur:.3g} Mpc, where {limit:.3g} could be borne, are too large" if blur > limit else None
-    )
+    return blur, float(apart * np.cbrt(len(rows) / len(usable)))
 
 
-def _looks_blurred(sky: np.ndarray, radii: np.ndarray) -> bool:
-    """Whether most of the neighbours on the sky that are more than chance lie far apart along the line of sight."""
+def _look_sharp(sky: np.ndarray, radii: np.ndarray) -> bool | None:
+    """Whether most neighbours on the sky that are more than chance lie close in distance. None if there are none."""
     probes = sample_rows(len(radii), _PROBES)
     near = Neighbours(sky).nearest(sky[probes], min(1 + _NEIGHBOURS, len(radii)))[1][:, 1:]
     strangers = np.random.default_rng(0).integers(len(radii), size=near.shape)
-    own, chance = (np.abs(radii[others] - radii[probes, None]) for others in (near, strangers))
     limits = np.geomspace(_CLOSE, _WIDE, 5)
-    excess = np.array([np.mean(own < limit) - np.mean(chance < limit) for limit in limits])
-    return bool(excess.max() > 4 / np.sqrt(len(probes)) and excess[0] < 0.6 * excess.max())
+    own, chance = (
+        (np.abs(radii[others] - radii[probes, None])[..., None] < limits).mean((0, 1)) for others in (near, strangers)
+    )
+    excess = own - chance
+    if excess.max() > _SURE / np.sqrt(len(probes)):
+        return bool(excess[0] >= 0.6 * excess.max())
+    # Close pairs are rare by chance, so a sparse sample may still show them. Pairs that are mutual count twice.
+    return True if excess[0] > _SURE * np.sqrt((2 * own[0] + chance[0]) / near.size) else None

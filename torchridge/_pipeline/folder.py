@@ -13,7 +13,15 @@ from torchridge._pipeline.inputs import plain_options
 
 FOLDER_VERSION = 1
 # These do not change the answer, or do so only through the data, whose digests are compared.
-_FREE_OPTIONS = {"device", "backend", "mask_frame", "bootstrap_batch", *PATH_OPTIONS, *names(ReadOptions)} - {"z_range"}
+_FREE_OPTIONS = {
+    "device",
+    "backend",
+    "mask_frame",
+    "bootstrap_batch",
+    "randoms_weight",
+    *PATH_OPTIONS,
+    *names(ReadOptions),
+} - {"z_range"}
 
 
 class Folder:

@@ -14,7 +14,7 @@ from torchridge._errors import InputError
 from torchridge._geometry.arrays import as_float_tensor, to_numpy
 from torchridge._geometry.cosmology import Distances, describe_cosmology, resolve_cosmology
 from torchridge._geometry.rows import norm
-from torchridge._io.catalog import Catalog, digest, load_catalog, select, with_errors
+from torchridge._io.catalog import Catalog, digest, select, with_errors
 from torchridge._io.coordinates import Coordinates, choose_coordinates, directions
 from torchridge._io.lengths import in_radians
 from torchridge._io.window.redshift_distribution import read_distribution
@@ -22,7 +22,8 @@ from torchridge._limits import FEWEST_GALAXIES
 from torchridge._options import AUTO_IN_DEPTH, LATER_DEFAULTS, PATH_OPTIONS, ReadOptions, RecipeOptions, flag, is_word
 from torchridge._parsing import split_measure
 from torchridge._pipeline.boxes import check_box, choose_box
-from torchridge._pipeline.depth import suits_three_dimensions
+from torchridge._pipeline.depth import doubts_of_depth, suits_three_dimensions
+from torchridge._pipeline.loading import load_any, load_companion, load_randoms
 from torchridge._pipeline.masking import lay_mask
 from torchridge._pipeline.randoms import covered, keeping
 from torchridge._web.sampling.footprint import Footprint, InferredFootprint, PixelFootprint, SharedFootprint
@@ -60,11 +61,14 @@ def gather_inputs(
     flat = isinstance(options.box, tuple) or options.geometry not in (None, "sphere", "cone")
     catalog = _weighted(load_any(source, reading, flat), weights)
     geometry, notes, alerts = options.geometry, list(catalog._provenance.notes), list(catalog._provenance.alerts)
+    is_geometry_given = geometry is not None
     if geometry is None and options.recipe == "auto" and not (in_shells or _is_an_angle(options.bandwidth)):
         geometry = "flat" if suits_three_dimensions(catalog, Distances(cosmology), notes) else None
     coordinates = choose_coordinates(catalog, geometry, choose_box(catalog, options, notes), cosmology)
     catalog, options = _positive(coordinates.usable(catalog)), _along_the_line_of_sight(options, coordinates)
-    catalog = with_errors(catalog) if coordinates.has_depth else catalog
+    if coordinates.has_depth:
+        catalog = with_errors(catalog)
+        alerts += doubts_of_depth(catalog, coordinates.distances) if is_geometry_given else []
     if catalog.redshift_error is not None and not (coordinates.has_depth or in_shells):
         notes.append("redshift errors change nothing on the sphere; 'survey' weighs galaxies in shells by them")
     if catalog.positions is not None:
@@ -72,15 +76,19 @@ def gather_inputs(
     digests = {"catalog": digest(catalog)}
 
     others: dict[str, Catalog] = {}
-    for name in ("start", "randoms"):
-        given = getattr(options, name)
-        if given is not None and not is_word(name, given):
-            others[name] = other = coordinates.usable(
-                load_companion(given, catalog._provenance.options, not coordinates.on_sky, cut=name == "randoms")
-            )
-            digests[name] = digest(other)
-            notes += [f"{name}: dropped {count:,} rows: {reason}" for reason, count in other.dropped.items()]
-            alerts += [f"{name}: {text}" for text in other._provenance.alerts]
+    if options.start is not None and not is_word("start", options.start):
+        others["start"] = load_companion(options.start, catalog._provenance.options, not coordinates.on_sky)
+    if options.randoms is not None:
+        others["randoms"] = load_randoms(
+            options.randoms, catalog, options.randoms_weight, not coordinates.on_sky, notes
+        )
+    elif options.randoms_weight:
+        raise InputError("--randoms-weight needs randoms; give --randoms, or leave it out")
+    others = {name: coordinates.usable(other) for name, other in others.items()}
+    for name, other in others.items():
+        digests[name] = digest(other)
+        notes += [f"{name}: dropped {count:,} rows: {reason}" for reason, count in other.dropped.items()]
+        alerts += [f"{name}: {text}" for text in other._provenance.alerts]
     randoms = _positive(others["randoms"]) if "randoms" in others else None
 
     footprint: Footprint | None = None
@@ -123,48 +131,6 @@ def gather_inputs(
         tuple(alerts),
         distribution,
     )
-
-
-def is_plain(source: Any) -> bool:
-    """Whether it is rows of numbers, without names."""
-    return isinstance(source, torch.Tensor | list | tuple) or (
-        isinstance(source, np.ndarray) and not source.dtype.names
-    )
-
-
-def plain_rows(source: Any) -> np.ndarray:
-    return source if isinstance(source, np.ndarray) else to_numpy(as_float_tensor(source, "the catalogue").detach())
-
-
-def load_any(source: Any, reading: ReadOptions, flat: bool, extra: tuple[str, ...] = ()) -> Catalog:
-    """A plain array holds embedding coordinates, unless the options name its columns."""
-    if is_plain(source) and not (reading.ra or reading.positions):
-        width = as_float_tensor(source[:1], "the catalogue").shape[-1]
-        columns = tuple(str(number + 1) for number in range(width) if str(number + 1) != reading.weight)
-        catalog = load_catalog(source, replace(reading, positions=columns), extra=extra)
-        return replace(catalog, _provenance=replace(catalog._provenance, options=reading))
-    return load_catalog(source, reading, flat, extra)
-
-
-def load_companion(source: Any, reading: ReadOptions, flat: bool, cut: bool = False) -> Catalog:
-    """A further catalogue, read as it stands or, failing that, with the main one's options."""
-    cuts: dict[str, Any] = {name: getattr(reading, name) if cut else None for name in ("ra_range", "dec_range")}
-    try:
-        catalog = load_any(source, ReadOptions(**cuts), flat)
-    except InputError as first:
-        try:
-            catalog = load_any(
-                source,
-                replace(
-                    reading, **cuts, z_range=None, table=None, weight=None, redshift_error=None, where=None, carry=None
-                ),
-                flat,
-            )
-        except InputError:
-            raise first from None
-    if cut and reading.z_range and catalog.redshift is not None:
-        catalog = load_catalog(catalog, ReadOptions(z_range=reading.z_range))
-    return catalog
 
 
 def infer_footprint(catalog: Catalog, coordinates: Coordinates, least_radius: float) -> Footprint | None:
@@ -258,7 +224,9 @@ def _weighted(catalog: Catalog, weights: Any) -> Catalog:
     options = replace(
         about.options, weight=about.options.weight and "none"
     )  # So that they go with these weights again.
-    return replace(catalog, weight=values, _provenance=replace(about, columns=columns, options=options))
+    return replace(
+        catalog, weight=values, _provenance=replace(about, columns=columns, options=options, weight_formula=None)
+    )
 
 
 def _positive(catalog: Catalog) -> Catalog:

@@ -1,32 +1,28 @@
 """From a run's inputs to the sample that the recipe takes: its places, weights, bandwidth and region."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from functools import partial
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from torchridge._compute.threads import task_threads
-from torchridge._geometry.geometries import Euclidean
 from torchridge._geometry.growth import GrowingRuler, fit_growth
 from torchridge._geometry.rows import norm
 from torchridge._geometry.ruler import Ruler
 from torchridge._io.catalog import weights_of
-from torchridge._options import RecipeOptions
 from torchridge._pipeline.bandwidths import choose_bandwidth, native_bandwidth
 from torchridge._pipeline.depth import check_errors
-from torchridge._pipeline.grouping import bandwidth_from, cross_validated, link_galaxies, make_window, separations
-from torchridge._pipeline.inputs import Inputs, infer_footprint
+from torchridge._pipeline.inputs import Inputs
 from torchridge._pipeline.photometric import Redrawing, chance_within
+from torchridge._pipeline.sampling import at_bandwidth, find_sampling
+from torchridge._pipeline.validating import bandwidth_curve, bandwidth_from
+from torchridge._web.grouping.crowding import crowding
 from torchridge._web.grouping.fingers import compress_fingers
+from torchridge._web.grouping.linking import find_groups
 from torchridge._web.sample import Grouping, Sample
-from torchridge._web.sampling.footprint import Footprint, InferredFootprint
-from torchridge._web.sampling.region import GrowingRegion, LevelledRegion, Region
-from torchridge._web.sampling.selection import Selection, estimate_selection
-from torchridge._web.sampling.window import EvenWindow, Window
-
-_LEAST_BALL = 3.0  # Bandwidths. Narrower bays in the data are not taken for the survey's edge.
+from torchridge._web.sampling.region import Region, SampledRegion, unbounded
+from torchridge._web.sampling.sampling import Sampling
+from torchridge._web.sampling.weights import Weighing, Weights
 
 
 @dataclass
@@ -40,169 +36,115 @@ class Remarks:
 class Prepared(NamedTuple):
     sample: Sample
     bandwidth: tuple[float, ...]  # In the result's coordinates; if it grows, at the median distance.
-    window: Window | None
-    local_bandwidth: Callable[[np.ndarray], np.ndarray] | None  # In Mpc, at distances.
+
+
+class _Draft(NamedTuple):
+    """A sample in the result's coordinates."""
+
+    points: np.ndarray
+    weights: Weights
+    bandwidth: tuple[float, ...]
+    sampling: Sampling | None
+    ruler: Ruler  # That of the coordinates in which the recipe will work.
+    grouping: Grouping | None = None
 
 
 def prepare(inputs: Inputs, points: np.ndarray, redshift: float | None, remarks: Remarks) -> Prepared:
     """`points` are the catalogue's native rows, and `redshift` is where Mpc are turned into angles."""
     catalog, coordinates, options = inputs.catalog, inputs.coordinates, inputs.options
-    bandwidth = (
-        () if options.bandwidth == "auto" else choose_bandwidth(points, coordinates, options, redshift, remarks.notes)
-    )
+    bandwidth: tuple[float, ...] = ()
+    if options.bandwidth != "auto":
+        bandwidth = choose_bandwidth(catalog, points, coordinates, options, redshift, remarks.notes)
     if coordinates.has_depth:
-        check_errors(catalog, coordinates.distances, _along_sight(inputs, bandwidth, redshift))
-    weight, ruler, grouping, window = weights_of(catalog), coordinates.ruler, None, None
+        given_length = _in_mpc(inputs, bandwidth, redshift)[-1] if bandwidth and options.bandwidth else 0.0
+        check_errors(catalog, coordinates.distances, given_length)
+    given = weights_of(catalog)
     if inputs.shell and catalog.redshift_error is not None:
-        weight = weight * chance_within(catalog.redshift, catalog.redshift_error, inputs.shell)
+        given = given * chance_within(catalog.redshift, catalog.redshift_error, inputs.shell)
 
-    if options.needs_groups or options.compress_fingers or options.adaptive_bandwidth or options.has_selection:
-        with task_threads():
-            window = make_window(inputs, points, remarks.notes)
-            points = _without_fingers(window, points, remarks) if options.compress_fingers else points
-            if options.needs_groups:
-                grouping = link_galaxies(window, points, weight, options.linking_length)
-                weight = weight * grouping.groups.richness[grouping.groups.label] ** (options.richness_power - 1)
-    median = float(np.median(norm(ruler.place(points)))) if coordinates.has_depth else 0.0
-    if window and options.adaptive_bandwidth:
-        placed = ruler.place(points)
-        ruler = fit_growth(norm(placed), separations(window, placed), ruler.has_angles)
-    if grouping and (not bandwidth or options.cut_on_false_rate):
-        grouping, length = _by_cross_validation(grouping, ruler, median, options, None if bandwidth else remarks)
-        bandwidth = bandwidth or native_bandwidth(length, coordinates, redshift)
-
-    sample = _sample(inputs, points, weight, bandwidth, grouping)
-    local = None
-    if window and isinstance(ruler, GrowingRuler):
-        sample, local = _growing(
-            inputs, sample, window, ruler, _across_sight(inputs, bandwidth, redshift) / float(ruler.growth(median))
-        )
-        remarks.facts["bandwidth_range"] = local(np.quantile(norm(ruler.place(sample.points)), [0.01, 0.99])).tolist()
-    if window and options.has_selection:
-        sample = _levelled(inputs, sample, window)
-    if catalog.redshift_error is not None and (inputs.shell or coordinates.has_depth):
-        redshifts = (
-            catalog.redshift if inputs.shell else coordinates.distances.redshift(norm(ruler.place(sample.points)))
-        )
-        redraw = Redrawing(redshifts, catalog.redshift_error, inputs.shell, coordinates.distances, ruler)
-        sample = replace(sample, redraw=redraw)
-    return Prepared(sample, bandwidth, window, local)
+    with task_threads():
+        sampling = find_sampling(inputs, points, given, bandwidth, remarks.notes)
+        draft = _Draft(points, Weights(given), bandwidth, sampling, coordinates.ruler)
+        if sampling and options.needs_mean_density:
+            draft = _by_mean_density(inputs, draft, sampling, redshift, remarks)
+        return Prepared(_sample(inputs, draft, redshift, remarks), draft.bandwidth)
 
 
-def _across_sight(inputs: Inputs, bandwidth: tuple[float, ...], redshift: float | None) -> float:
-    """A bandwidth in Mpc."""
+def _by_mean_density(
+    inputs: Inputs, draft: _Draft, sampling: Sampling, redshift: float | None, remarks: Remarks
+) -> _Draft:
+    """The steps that measure lengths in mean separations: fingers, groups, growth and cross-validation."""
+    options, own = inputs.options, sampling.ruler
+    points, weights, bandwidth, _, ruler, grouping = draft
+    placed = own.place(points)
+    separation = (len(placed) * sampling.number_density(placed)) ** (-1 / own.geometry.dim)
+    if options.compress_fingers:
+        compressed = compress_fingers(placed, separation, sampling.is_clear)
+        remarks.facts["fingers"] = {"groups": compressed.fingers, "elongation": compressed.elongation}
+        is_moved = (compressed.placed != placed).any(1, keepdims=True)
+        points, placed = np.where(is_moved, own.native(compressed.placed), points), compressed.placed
+    if options.adaptive_bandwidth:
+        ruler = fit_growth(norm(placed), separation, own.has_angles)
+    if options.needs_groups:
+        reach = options.linking_length * separation
+        grouping = Grouping(own, find_groups(own, placed, reach), reach)
+    if grouping and not bandwidth:
+        typical, distance = float(np.median(separation)), float(np.median(norm(placed)))
+        curve = bandwidth_curve(sampling, grouping, weights.given, ruler, typical, distance, options)
+        length = bandwidth_from(curve, typical, remarks.notes)
+        trials = {name: part.tolist() for name, part in curve._asdict().items()}
+        remarks.facts["bandwidth_curve"] = trials | {"chosen": length}
+        bandwidth = native_bandwidth(length, inputs.coordinates, redshift)
+    if grouping and (options.richness_power != 1 or options.cut_on_false_rate):
+        weights = Weights(weights.given, crowding(placed, grouping.reach, own.periods), options.richness_power)
+        sampling = sampling.reweighted(placed, weights.given, weights.unlevelled)
+    if options.has_selection or options.adaptive_bandwidth:
+        sampling = sampling.without_strays()
+    return _Draft(points, weights, bandwidth, at_bandwidth(sampling, inputs, points, bandwidth), ruler, grouping)
+
+
+def _sample(inputs: Inputs, draft: _Draft, redshift: float | None, remarks: Remarks) -> Sample:
+    """In the coordinates in which the recipe works."""
+    coordinates, options = inputs.coordinates, inputs.options
+    points, weights, bandwidth, sampling, ruler, grouping = draft
+    placed = coordinates.ruler.place(points)
+
+    def moved(rows: np.ndarray) -> np.ndarray:
+        return ruler.native(coordinates.ruler.place(rows)) if isinstance(ruler, GrowingRuler) else rows
+
+    if isinstance(ruler, GrowingRuler):
+        radii = norm(placed)
+        at_observer = _in_mpc(inputs, bandwidth, redshift)[0] / float(ruler.growth(float(np.median(radii))))
+        bandwidth = (ruler.native_bandwidth(at_observer),)
+        remarks.facts["bandwidth_range"] = (at_observer * ruler.growth(np.quantile(radii, [0.01, 0.99]))).tolist()
+
+    weighing = randoms = None
+    region = Region(None) if coordinates.on_sky else unbounded(coordinates.geometry)
+    if sampling:
+        weighing = Weighing(sampling, ruler, options.has_selection or bool(grouping and sampling.field_count > 1))
+        weights = weights._replace(level=weighing.level(placed))
+        volume = float(weights.total.sum() / weights.unlevelled.sum()) if weighing.has_level else None
+        is_edgeless = inputs.footprint is None and options.footprint == "none"
+        if sampling.footprint and (volume or options.adaptive_bandwidth or not is_edgeless):
+            region = SampledRegion(sampling, ruler, bandwidth, volume)
+    if inputs.randoms is not None:
+        own = sampling.randoms.weight if sampling and sampling.randoms else weights_of(inputs.randoms)
+        randoms = moved(coordinates.points(inputs.randoms)), own
+
+    start = None if inputs.start is None else moved(coordinates.points(inputs.start))
+    start = moved(points) if options.start == "galaxies" else start
+    redraw = _redrawing(inputs, ruler, placed)
+    return Sample(ruler, moved(points), weights, bandwidth, region, weighing, start, randoms, grouping, redraw)
+
+
+def _redrawing(inputs: Inputs, ruler: Ruler, placed: np.ndarray) -> Redrawing | None:
+    catalog, distances = inputs.catalog, inputs.coordinates.distances
+    if catalog.redshift_error is None or not (inputs.shell or inputs.coordinates.has_depth):
+        return None
+    redshifts = catalog.redshift if inputs.shell else distances.redshift(norm(placed))
+    return Redrawing(redshifts, catalog.redshift_error, inputs.shell, distances, ruler)
+
+
+def _in_mpc(inputs: Inputs, bandwidth: tuple[float, ...], redshift: float | None) -> list[float]:
     scales = inputs.coordinates.mpc_per_unit(redshift)
-    return bandwidth[0] * (1.0 if scales is None else float(scales[0]))
-
-
-def _along_sight(inputs: Inputs, bandwidth: tuple[float, ...], redshift: float | None) -> float:
-    """Likewise, or zero unless it was given."""
-    scales = inputs.coordinates.mpc_per_unit(redshift)
-    return (
-        bandwidth[-1] * (1.0 if scales is None else float(scales[-1]))
-        if bandwidth and inputs.options.bandwidth
-        else 0.0
-    )
-
-
-def _without_fingers(window: Window, points: np.ndarray, remarks: Remarks) -> np.ndarray:
-    placed = window.ruler.place(points)
-    compressed = compress_fingers(placed, separations(window, placed))
-    remarks.facts["fingers"] = {"groups": compressed.fingers, "elongation": compressed.elongation}
-    return np.where((compressed.placed != placed).any(1, keepdims=True), window.ruler.native(compressed.placed), points)
-
-
-def _by_cross_validation(
-    grouping: Grouping, ruler: Ruler, median: float, options: RecipeOptions, remarks: Remarks | None
-) -> tuple[Grouping, float]:
-    """With the bandwidth in the ruler's units, which `remarks` are told of if it is wanted."""
-    if ruler.distances:  # On the cone it is one length.
-        ruler = GrowingRuler(Euclidean(3))
-    per_length = ruler.native_bandwidth(1 / float(ruler.growth(median))) if isinstance(ruler, GrowingRuler) else 1.0
-    grouping, curve = cross_validated(grouping, ruler, per_length, options)
-    length = bandwidth_from(curve, grouping, remarks.notes if remarks else [])
-    if remarks:
-        remarks.facts["bandwidth_curve"] = {name: part.tolist() for name, part in curve._asdict().items()}
-        remarks.facts["bandwidth_curve"]["chosen"] = length
-    return grouping, length
-
-
-def _sample(
-    inputs: Inputs, points: np.ndarray, weight: np.ndarray, bandwidth: tuple[float, ...], grouping: Grouping | None
-) -> Sample:
-    coordinates = inputs.coordinates
-    start = None if inputs.start is None else coordinates.points(inputs.start)
-    start = points if inputs.options.start == "galaxies" else start
-    randoms = None if inputs.randoms is None else (coordinates.points(inputs.randoms), weights_of(inputs.randoms))
-
-    def region() -> Region:
-        return coordinates.region(
-            _footprint(inputs, points, bandwidth, grouping and grouping.window), points, bandwidth
-        )
-
-    return Sample(coordinates.geometry, points, weight, bandwidth, coordinates.ruler, region, start, randoms, grouping)
-
-
-def _footprint(
-    inputs: Inputs, points: np.ndarray, bandwidth: tuple[float, ...], window: Window | None
-) -> Footprint | None:
-    if inputs.footprint is not None or inputs.options.footprint == "none":
-        return inputs.footprint
-    least_radius = _LEAST_BALL * inputs.coordinates.outline_bandwidth(points, bandwidth)
-    if window and isinstance(window.footprint, InferredFootprint) and window.footprint.allows(least_radius):
-        return window.footprint
-    return infer_footprint(inputs.catalog, inputs.coordinates, least_radius)
-
-
-def _growing(
-    inputs: Inputs, sample: Sample, window: Window, ruler: GrowingRuler, at_observer: float
-) -> tuple[Sample, Callable[[np.ndarray], np.ndarray]]:
-    """The sample in the coordinates of that ruler, and its bandwidth at any distances."""
-
-    def moved(points: np.ndarray) -> np.ndarray:
-        return ruler.native(sample.ruler.place(points))
-
-    def local(radii: np.ndarray) -> np.ndarray:
-        return at_observer * ruler.growth(radii)
-
-    def region() -> Region:
-        footprint = _footprint(inputs, sample.points, sample.bandwidth, window) or window.footprint
-        assert footprint is not None
-        return GrowingRegion(footprint, ruler, window.within_reach(norm(sample.ruler.place(sample.points))), local)
-
-    return replace(
-        sample,
-        geometry=ruler.geometry,
-        points=moved(sample.points),
-        bandwidth=(ruler.native_bandwidth(at_observer),),
-        ruler=ruler,
-        region=region,
-        start=None if sample.start is None else moved(sample.start),
-        randoms=sample.randoms and (moved(sample.randoms[0]), sample.randoms[1]),
-    ), local
-
-
-def _levelled(inputs: Inputs, sample: Sample, window: Window) -> Sample:
-    """With weights that leave the mean density the same at all distances, unless randoms do that."""
-    if not isinstance(window, EvenWindow) or window.selection is None:
-        return replace(sample, is_levelled=True)
-    ruler, selection = sample.ruler, window.selection
-    radii = norm(ruler.place(sample.points))
-    if inputs.distribution is None:  # Far groups are poorer, so their galaxies keep more of their weight.
-        selection = estimate_selection(radii, sample.weight)
-    volume = 1 / (selection(radii) * ruler.volume(sample.points))
-    steradians = float(np.average(volume, weights=sample.weight))
-    region = partial(_levelled_region, inputs, sample, window, selection, steradians)
-    return replace(sample, weight=sample.weight * volume, region=region, is_levelled=True)
-
-
-def _levelled_region(inputs: Inputs, sample: Sample, window: Window, selection: Selection, volume: float) -> Region:
-    """`volume` is the sample's native one, for each steradian."""
-    assert window.footprint is not None
-    if isinstance(sample.ruler, GrowingRuler):
-        region = sample.region()
-    else:
-        points = sample.points[norm(sample.ruler.place(sample.points)) <= selection.radii[-1]]
-        footprint = _footprint(inputs, sample.points, sample.bandwidth, window) or window.footprint
-        region = inputs.coordinates.region(footprint, points, sample.bandwidth)
-    return LevelledRegion(region, volume * window.footprint.volume)
+    return list(bandwidth) if scales is None else (scales * bandwidth).tolist()

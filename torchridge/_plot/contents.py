@@ -8,9 +8,17 @@ from torchridge._errors import InputError
 from torchridge._geometry.sampling import sample_of
 from torchridge._io.coordinates import Coordinates
 from torchridge._io.results.file import Result
+from torchridge._io.results.tables import underdense
 from torchridge._parsing import interval
 
-COLOURS = {"galaxies": "#3d4654", "significant": "#c4301c", "weak": "#e0a030", "nodes": "#14284b", "voids": "#3c8fc4"}
+COLOURS = {
+    "galaxies": "#3d4654",
+    "significant": "#c4301c",
+    "diffuse": "#e98a78",
+    "weak": "#e0a030",
+    "nodes": "#14284b",
+    "voids": "#3c8fc4",
+}
 _MOST_ROWS = 10**6
 
 
@@ -73,4 +81,4 @@ def web_nodes(nodes: Any) -> Any:
 
 
 def inner_voids(voids: Any) -> Any:
-    return voids[~voids["EDGE"]] if len(voids) else voids
+    return underdense(voids[~voids["EDGE"]]) if len(voids) else voids

@@ -57,7 +57,9 @@ def draw(
         axes, galaxies, coordinates, bandwidth, slab
     )
     (left, right), (bottom, top) = axes.get_xlim(), axes.get_ylim()
-    entries = draw_layers(axes, tables, view.project, min(right - left, top - bottom) / 3)
+    entries = draw_layers(
+        axes, tables, view.project, min(right - left, top - bottom) / 3, result.meta["options"].get("false_rate")
+    )
     if about:
         draw_map(
             axes, tables["MAP"], view.project, np.degrees(about["block"]) if coordinates.on_sky else about["block"]
@@ -74,7 +76,7 @@ def draw(
     figure.legend(
         handles=entries,
         loc="outside lower center",
-        ncols=6,
+        ncols=7,
         frameon=False,
         fontsize=9,
         handletextpad=0.4,

@@ -32,8 +32,30 @@ def draw_galaxies(axes: Any, galaxies: Any, project: Projection) -> None:
     axes.scatter(*place.T, s=size, color=COLOURS["galaxies"], alpha=0.55, linewidths=0, rasterized=True, zorder=2)
 
 
-def draw_layers(axes: Any, tables: dict[str, Any], project: Projection, longest: float) -> list[Any]:
-    """Draw everything, and return the legend's entries. Steps longer than `longest` cross a seam."""
+def _kinds(tables: dict[str, Any], lines: Any, rate: Any) -> list[tuple[np.ndarray, str, float, str]]:
+    """Which rows each kind of line has, and its colour, width and label."""
+    filaments, is_strong = tables["FILAMENTS"], np.asarray(lines["SIGNIFICANT"])
+    # Without denoising most ridges are noise, and must not hide the web.
+    faint = 0.3 if "FALSE_RATE" in filaments.colnames else 0.5 if len(tables["MAP"]) else 0.8
+    if "LOCAL_FALSE_RATE" not in filaments.colnames:
+        return [
+            (is_strong, COLOURS["significant"], 1.3, "significant"),
+            (~is_strong, COLOURS["weak"], faint, "not significant"),
+        ]
+    row = np.searchsorted(filaments["FILAMENT"], lines["FILAMENT"])
+    passes, passes_locally = (np.asarray(filaments[name])[row] <= rate for name in ("FALSE_RATE", "LOCAL_FALSE_RATE"))
+    return [
+        (passes_locally, COLOURS["significant"], 1.4, "filaments, by both rates"),
+        (passes & ~passes_locally, COLOURS["diffuse"], 1.1, "not by the local rate"),
+        (~passes, COLOURS["weak"], faint, "by neither"),
+    ]
+
+
+def draw_layers(axes: Any, tables: dict[str, Any], project: Projection, longest: float, rate: Any) -> list[Any]:
+    """Draw everything, and return the legend's entries. Steps longer than `longest` cross a seam.
+
+    `rate` is any cut on the false-discovery rates.
+    """
     entries: list[Any] = []
     if not (is_map := len(tables["MAP"])):
         draw_galaxies(axes, tables["GALAXIES"], project)
@@ -41,16 +63,7 @@ def draw_layers(axes: Any, tables: dict[str, Any], project: Projection, longest:
 
     lines = tables["CURVES"] if tables["CURVES"].colnames else tables["RIDGE"]
     place, seen = project(lines)
-    for chosen, colour, width, label in (
-        (lines["SIGNIFICANT"], COLOURS["significant"], 1.3, "significant"),
-        # Without denoising most ridges are noise, and must not hide the web.
-        (
-            ~lines["SIGNIFICANT"],
-            COLOURS["weak"],
-            0.3 if "FALSE_RATE" in tables["FILAMENTS"].colnames else 0.5 if is_map else 0.8,
-            "not significant",
-        ),
-    ):
+    for chosen, colour, width, label in _kinds(tables, lines, rate):
         shown = np.asarray(seen & chosen)
         if not shown.any():
             continue

@@ -112,7 +112,7 @@ class Replicates:
         rows = rng.integers(count, size=count) if copies is None else np.repeat(np.arange(count), copies)
         points, factor = sample.redraw(sample.points[rows], rows, rng) if sample.redraw else (sample.points[rows], 1.0)
         if copies is None:
-            points = sample_kernel(sample.geometry, points, sample.bandwidth, rng)
+            points = sample_kernel(sample.ruler.geometry, points, sample.bandwidth, rng)
         return Draw(self.chart.scaled(points), self._whole.weight[rows] * factor, np.ones_like(rows))
 
 

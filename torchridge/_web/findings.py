@@ -49,7 +49,9 @@ class Filaments(RidgePlaces):
     curvature: np.ndarray
     closed: np.ndarray
     false_rate: np.ndarray | None = None
+    local_false_rate: np.ndarray | None = None
     width: np.ndarray | None = None
+    is_resolved: np.ndarray | None = None  # Otherwise the width is only a limit.
     first_node: np.ndarray | None = None
     last_node: np.ndarray | None = None
 
@@ -86,6 +88,10 @@ class Voids:
     depth: np.ndarray
     contrast: np.ndarray
     edge: np.ndarray
+
+    @property
+    def is_underdense(self) -> np.ndarray:
+        return self.contrast < 0
 
 
 @dataclass

@@ -18,7 +18,7 @@ from torchridge._web.field.mesh import fill_region, lay_mesh
 from torchridge._web.field.noise import ShotNoise
 from torchridge._web.field.places import Describer
 from torchridge._web.findings import Findings, RidgePlaces, RidgePoints
-from torchridge._web.grouping.crowding import is_grouped
+from torchridge._web.grouping.grouped import is_grouped
 from torchridge._web.grouping.linking import describe_groups
 from torchridge._web.rates.calibration import Calibration
 from torchridge._web.sample import Sample
@@ -28,21 +28,21 @@ _MOST_TRIMMED = 2.0  # Times the mean density.
 
 
 def run_recipe(sample: Sample, options: RecipeOptions, progress: bool) -> Findings:
-    with charted(sample.geometry, sample.bandwidth, sample.points, options) as (chart, climb):
+    with charted(sample.ruler.geometry, sample.bandwidth, sample.points, options) as (chart, climb):
         return _stages(chart, climb, sample, options, progress)
 
 
 def _stages(chart: Chart, climb: Climb, sample: Sample, options: RecipeOptions, progress: bool) -> Findings:
     count = len(sample.points)
     dtype = getattr(torch, options.dtype)
-    galaxies = scaled_sample(chart, sample.points, sample.weight, count)
+    galaxies = scaled_sample(chart, sample.points, sample.weights.total, count)
     randoms = sample.randoms and scaled_sample(chart, *sample.randoms, count)
 
     def distance(y: np.ndarray) -> np.ndarray:
         return norm(sample.ruler.place(chart.native(y)))
 
     # 1. The region; the density, denoised; and the mesh, trimmed.
-    region = sample.region()
+    region = sample.region
     cells = cache(lambda: fill_region(chart, region, galaxies.y))
     density = density_of(chart, [galaxies], dtype).over(randoms and density_of(chart, [randoms], dtype))
     denoise = Denoising(options.denoise, options.denoise_fraction, cells, distance if sample.is_levelled else None)
@@ -64,9 +64,19 @@ def _stages(chart: Chart, climb: Climb, sample: Sample, options: RecipeOptions, 
     noise = ShotNoise(chart, density, galaxies, randoms)
     describe = Describer(chart, sample.ruler, region, contrast, noise, significance_cut(chart, options))
     calibration = None
-    if options.cut_on_false_rate and sample.grouping:
+    if options.cut_on_false_rate and sample.grouping and sample.weighing:
         calibration = Calibration(
-            sample, sample.grouping, options, density, denoise, trim, climb, describe, contrast, progress
+            sample,
+            sample.grouping,
+            sample.weighing,
+            options,
+            density,
+            denoise,
+            trim,
+            climb,
+            describe,
+            contrast,
+            progress,
         )
 
     def resample(ridge: RidgePoints, samples: RidgePlaces | None) -> None:

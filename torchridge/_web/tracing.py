@@ -111,7 +111,7 @@ def trace_web(ground: Ground, climb: Climb, options: RecipeOptions, progress: bo
     # 4. What is measured of filaments.
     filaments = curves = None
     if network:
-        filaments, curves = measure(ruler, network, samples, rate or cut)
+        filaments, curves = measure(ruler, network, samples, cut)
         connect(chart, network, nodes, filaments, node_places)
         nearest_sample = node_at(chart, network.curves.y, ridge.ends.y, _ON_FILAMENT)
         points.filament = np.append(network.curves.owner, -1)[nearest_sample]
@@ -131,7 +131,7 @@ def trace_web(ground: Ground, climb: Climb, options: RecipeOptions, progress: bo
         lambda: _surroundings(describe, ground.galaxies, options, points, curves, node_places),
     )
     if filaments:
-        filaments.width = width
+        filaments.width, filaments.is_resolved = width
     galaxies.kept = ground.kept
     tally = _tally(ground.kept, len(mesh), len(starts.rows), ridge, cut, climb)
     scatterings = verdict.scatterings if verdict else 0

@@ -46,7 +46,7 @@ def reading(path: Path) -> Iterator[Path]:
                     shutil.copyfileobj(packed, target)
                 yield plain
     except InputError as error:
-        raise InputError(f"{path}: {error}") from error
+        raise type(error)(f"{path}: {error}") from error
     except (FileNotFoundError, IsADirectoryError, PermissionError, NotADirectoryError) as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}); check the path") from error
     except (*_DAMAGE, VerifyError) as error:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from torchridge._errors import InputError
+from torchridge._errors import InputError, NoColumnError
 from torchridge._io.formats import names
 from torchridge._io.formats.raw import RawTable, Values
 
@@ -104,7 +104,7 @@ class Columns:
             if close and len(self.keys) > _LISTED
             else f"give one of {self.listing()}"
         )
-        raise InputError(f"there is no column {name!r} for {option}; {remedy}")
+        raise NoColumnError(f"there is no column {name!r} for {option}; {remedy}")
 
     def vector(self, name: str, option: str) -> list[int]:
         """The column of this name, or all the parts of a vector column."""

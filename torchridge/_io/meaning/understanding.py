@@ -9,6 +9,7 @@ from torchridge._io.formats.raw import RawTable
 from torchridge._io.meaning.carried import Carried, carry
 from torchridge._io.meaning.convert import cleaned, redshift_errors, redshifts, sky_position
 from torchridge._io.meaning.expressions import Expression
+from torchridge._io.meaning.precision import Precision, precision_of
 from torchridge._io.meaning.roles import Roles, find_roles
 from torchridge._io.meaning.table_columns import Columns
 from torchridge._options import ReadOptions
@@ -27,6 +28,8 @@ class Understood:
     carried: dict[str, Carried] = field(default_factory=dict)
     extra: dict[str, np.ndarray] = field(default_factory=dict)
     extra_units: dict[str, str] = field(default_factory=dict)
+    precision: Precision | None = None
+    weight_formula: str | None = None
 
     @property
     def is_placed(self) -> np.ndarray:
@@ -73,6 +76,8 @@ def _read_sky(found: Understood, columns: Columns, angles: tuple[int, int], role
     if roles.redshift is not None:
         found.arrays["redshift"], unit = redshifts(columns, roles.redshift, roles.is_velocity, options)
         found.note("redshift", columns, roles.redshift, unit)
+        if not (roles.is_velocity or options.redshift_error):
+            found.precision = precision_of(columns, roles.redshift)
         if options.redshift_error:
             index = columns.given(options.redshift_error, "--redshift-error")
             found.arrays["redshift_error"], unit = redshift_errors(columns, index, unit, options)
@@ -94,6 +99,7 @@ def _read_positions(found: Understood, columns: Columns, indices: list[int], opt
 
 def _read_weights(found: Understood, columns: Columns, index: int, options: ReadOptions) -> None:
     found.arrays["weight"] = weight = cleaned(columns[index].numbers, "weight", options)
+    found.weight_formula = columns.table.names[index] if columns.table.named else None
     found.note("weight", columns, index, "" if columns.is_derived(index) else columns.unit(index))
     if (negative := weight < 0).any():
         raise InputError(

@@ -152,6 +152,8 @@ COLUMNS = {
         Column("NODE_B", "last_node"),
         Column("FALSE_RATE", "false_rate"),
         _BANDWIDTH,
+        Column("LOCAL_FALSE_RATE", "local_false_rate"),
+        Column("WIDTH_RESOLVED", "is_resolved"),
     ),
     "CURVES": (
         _FILAMENT,
@@ -189,6 +191,7 @@ COLUMNS = {
         _CONTRAST,
         _EDGE,
         _BANDWIDTH,
+        Column("UNDERDENSE", "is_underdense"),
     ),
     "GROUPS": (
         Column("GROUP", "points", _number),

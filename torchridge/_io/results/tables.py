@@ -49,6 +49,11 @@ def make_tables(found: Findings, setting: Setting) -> dict[str, Any]:
     return {name: make_table(name, part, setting) for name, part in zip(TABLES, parts, strict=True)}
 
 
+def underdense(voids: Any) -> Any:
+    """The rows that count as voids. Files of earlier releases lack the flag, but have the contrast."""
+    return voids[voids["CONTRAST"] < 0] if len(voids) else voids
+
+
 def with_every_row(galaxies: Any, rows: int) -> Any:
     """The table spread over all of the source's rows. Those not used hold NaN, -1 and False."""
     from astropy.table import Column, Table

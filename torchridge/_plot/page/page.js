@@ -156,6 +156,8 @@ if (web) {
   cuts.push(addSlider("significance", "significance ≥", sigmas, 0, highest, 0.1, true));
   const rates = column(web, "FALSE_RATE");
   if (rates) cuts.push(addSlider("rate", "false rate ≤", rates.values, 0.01, 1, 0.01, false));
+  const localRates = column(web, "LOCAL_FALSE_RATE");
+  if (localRates) cuts.push(addSlider("local-rate", "local false rate ≤", localRates.values, 0.01, 1, 0.01, false));
 }
 
 // ---- Drawing
@@ -189,7 +191,7 @@ function showFigures({ points: [point] }) {
   for (const { name, unit, values } of layer.figures) {
     const line = add(table, "tr"), value = values[row];
     const isAngle = name === "RA" || name === "DEC";
-    const text = name === "SIGNIFICANT" ? (value ? "yes" : "no") : values instanceof Int32Array ? value : isAngle ? value.toFixed(3) : rounded(value, 4);
+    const text = name === "SIGNIFICANT" || name === "WIDTH_RESOLVED" ? (value ? "yes" : "no") : values instanceof Int32Array ? value : isAngle ? value.toFixed(3) : rounded(value, 4);
     add(line, "th", { textContent: name });
     add(line, "td", { textContent: `${text} ${unit}`.trimEnd() });
   }

@@ -28,9 +28,9 @@ _SHARES = {"filaments": 0.6, "nodes": 0.1, "voids": 0.04}  # Of the room, at mos
 _MOST_GALAXIES = 300_000  # More would make the page slow to turn.
 _CUBE_SHARE = 0.1  # Of a cube's blocks, the highest. The rest would hide them.
 _POSITION = ("SHELL", "RA", "DEC", "REDSHIFT")
-_QUALITY = ("SIGNIFICANT", "SIGNIFICANCE", "FALSE_RATE", "CONTRAST", "UNCERTAINTY")
+_QUALITY = ("SIGNIFICANT", "SIGNIFICANCE", "FALSE_RATE", "LOCAL_FALSE_RATE", "CONTRAST", "UNCERTAINTY")
 _FIGURES = {
-    "filaments": ("FILAMENT", "LENGTH", "LENGTH_MPC", "WIDTH", *_QUALITY, *_POSITION),
+    "filaments": ("FILAMENT", "LENGTH", "LENGTH_MPC", "WIDTH", "WIDTH_RESOLVED", *_QUALITY, *_POSITION),
     "ridge points": _QUALITY,
     "nodes": ("NODE", "CONTRAST", "SIGNIFICANT_CONNECTIVITY", *_POSITION),
     "voids": ("VOID", "RADIUS", "RADIUS_MPC", "DEPTH", *_POSITION),

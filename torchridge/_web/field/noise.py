@@ -60,7 +60,7 @@ class Noise(ABC):
         points = points_at(self._chart.space, y)
         log_value, curvature, frame = curvature_at(self._field, points)
         if tangents is not None:
-            curvature = _across(curvature, matrix_product(frame.transpose(0, 1), self._chart.tensor(tangents)))
+            curvature = across(curvature, matrix_product(frame.transpose(0, 1), self._chart.tensor(tangents)))
         return self._judged(points, log_value, -extreme_eigenvalue(curvature, is_largest=tangents is not None))
 
     @abstractmethod
@@ -104,7 +104,7 @@ def curvature_at(field: SmoothField, points: Points) -> tuple[Tensor, Tensor, Te
     return log_value, torch.addcmul(hessian, gradient[:, None], gradient), frame
 
 
-def _across(curvature: Tensor, tangents: Tensor) -> Tensor:
+def across(curvature: Tensor, tangents: Tensor) -> Tensor:
     """The same in the space normal to the tangents (dim, d, n)."""
     for _ in range(tangents.shape[1]):
         rest = complement(tangents[:, 0] / length(tangents[:, 0]).clamp(min=1e-30))

@@ -2,9 +2,11 @@
 
 They are linked in spheroids that point at the observer, and each is shrunk along the line of sight to its size across
 it (Tegmark et al. 2004). A halo's velocities are in proportion to its radius, so fingers of all sizes have one shape.
-That shape is measured, so a sample without fingers is left as it is.
+That shape is measured, so a sample without fingers is left as it is. Loose haloes need wider spheroids, so they are
+widened until neighbours no longer lie along the line of sight more often than across it.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,10 +16,15 @@ from torchridge._geometry.geometries import Euclidean, Product, Sphere
 from torchridge._geometry.rows import dot, norm, unit
 from torchridge._geometry.ruler import Ruler
 from torchridge._geometry.sampling import sample_rows
+from torchridge._geometry.search.groups import thin
 from torchridge._geometry.search.neighbours import Neighbours
 from torchridge._web.grouping.linking import Groups, find_clumps, lone_galaxies
 
-_ACROSS = 0.085  # Mean separations. A cluster of N then reaches N^(1/3) times that, which is about its virial radius.
+# Mean separations across a spheroid. At the first, a cluster of N reaches N^(1/3) times that: about its virial radius.
+_NARROWEST, _WIDEST = 0.085, 0.24
+_BISECTIONS = 6
+_THINNED = 0.3  # Mean separations between the galaxies whose directions are compared, so that no cluster decides.
+_ROUND = 0.018  # The quadrupole of those directions. A web without velocities has about this by chance.
 _ELONGATIONS = np.geomspace(1, 24, 10)
 _USUAL = 10  # The elongation of the spheroid whose volume they all have while they are compared.
 _PROBES, _NEIGHBOURS = 20_000, 4
@@ -36,12 +43,46 @@ class Compressed(NamedTuple):
     fingers: int  # The groups that were shrunk.
 
 
-def compress_fingers(placed: np.ndarray, separation: np.ndarray) -> Compressed:
-    """Of comoving rows, given the mean separation at each."""
+def compress_fingers(
+    placed: np.ndarray, separation: np.ndarray, is_clear: Callable[[np.ndarray, np.ndarray], np.ndarray]
+) -> Compressed:
+    """Of comoving rows, given the mean separation at each. `is_clear` says if rows are so far from the sky's edge."""
     radii, directions = norm(placed), unit(placed)
-    angle = _ACROSS * separation / radii
-    if (elongation := _elongation(directions, radii, angle)) == 1:
-        return Compressed(placed, 1.0, 0)
+    angle = separation / radii
+
+    def compress(across: float, elongation: float) -> Compressed:
+        return _compressed(placed, across * angle, elongation) if elongation > 1 else Compressed(placed, 1.0, 0)
+
+    compressed = compress(_NARROWEST, _elongation(directions, radii, _NARROWEST * angle))
+    if _quadrupole(compressed.placed, separation, is_clear) < 2 * _ROUND:
+        return compressed
+    narrow, wide = _NARROWEST, _WIDEST
+    elongation = max(_elongation(directions, radii, across * angle) for across in np.geomspace(narrow, wide, 4))
+    for _ in range(_BISECTIONS):
+        compressed = compress(across := np.sqrt(narrow * wide), elongation)
+        narrow, wide = (
+            (across, wide) if _quadrupole(compressed.placed, separation, is_clear) > _ROUND else (narrow, across)
+        )
+    return compressed
+
+
+def _quadrupole(
+    placed: np.ndarray, separation: np.ndarray, is_clear: Callable[[np.ndarray, np.ndarray], np.ndarray]
+) -> float:
+    """How much neighbours within a mean separation favour the line of sight. At an edge they would in any case."""
+    rows = thin(placed, _THINNED * float(np.median(separation)), [0.0] * 3)
+    probes = rows[sample_rows(len(rows), _PROBES // 2)]
+    probes = probes[is_clear(placed[probes], separation[probes])]
+    distance, near = Neighbours(placed[rows]).nearest(placed[probes], 1 + _NEIGHBOURS, separation[probes])
+    probe, rank = np.nonzero(np.isfinite(distance) & (distance > 0))
+    own = placed[probes[probe]]
+    quadrupole = 1.5 * dot(unit(placed[rows[near[probe, rank]]] - own), unit(own)) ** 2 - 0.5
+    return float(quadrupole.mean()) if quadrupole.sum() > _SURE / 2 * norm(quadrupole) else 0.0
+
+
+def _compressed(placed: np.ndarray, angle: np.ndarray, elongation: float) -> Compressed:
+    """By linking in spheroids of this shape, whose radius is this angle across the line of sight."""
+    radii, directions = norm(placed), unit(placed)
     groups = find_clumps(_SKY_AND_DEPTH, lone_galaxies(_squeezed(directions, radii, elongation)), angle)
     longer = min(2 * elongation, _ELONGATIONS[-1])
     rich = groups._replace(centres=groups.centres * [1, 1, 1, elongation / longer])

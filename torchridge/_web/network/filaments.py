@@ -16,7 +16,7 @@ from torchridge._web.field.climbing import Climb, Ends
 from torchridge._web.field.noise import Noise
 from torchridge._web.findings import CurveSamples, Filaments, RidgePlaces
 from torchridge._web.network.curves import Curves, headings, resample
-from torchridge._web.network.graph import fuse, largest_of_parts, make_graph, split_faint_tails
+from torchridge._web.network.graph import first_parts, fuse, make_graph, split_faint_tails
 from torchridge._web.network.paths import Paths
 from torchridge._web.network.strands import SPACING, make_strands
 from torchridge._web.sampling.region import Region
@@ -36,10 +36,17 @@ class Skeleton(NamedTuple):
     paths: Paths
 
 
+class Rates(NamedTuple):
+    """False-discovery rates, against groups at random places and against groups shuffled within their surroundings."""
+
+    random: np.ndarray
+    local: np.ndarray
+
+
 class Verdict(NamedTuple):
-    paths: Paths  # The skeleton's, with faint tails apart.
+    paths: Paths  # The skeleton's, perhaps with faint tails apart.
     is_strong: np.ndarray
-    false_rate: np.ndarray | None = None
+    rates: Rates | None = None
     scatterings: int = 0  # On which the rates rest.
 
 
@@ -48,7 +55,8 @@ class Network(NamedTuple):
     paths: Paths  # One for each filament, longest first.
     curves: Curves
     tangents: np.ndarray  # Along the curves' samples, in bandwidths.
-    false_rate: np.ndarray | None
+    is_strong: np.ndarray
+    rates: Rates | None
 
 
 def trace_skeleton(
@@ -82,11 +90,12 @@ def judge_by_noise(chart: Chart, skeleton: Skeleton, noise: Noise, cut: float) -
 
 def make_network(chart: Chart, density: SmoothField, climb: Climb, y: np.ndarray, verdict: Verdict) -> Network:
     """From the skeleton's vertices and the verdict on its paths."""
-    paths = fuse(len(y), verdict.paths, verdict.is_strong)
+    paths = fuse(len(y), verdict.paths, verdict.is_strong, verdict.rates or ())
     paths = paths.take(np.argsort(-paths.lengths(chart, y), kind="stable"))
     curves = resample(chart, y, paths, partial(_landing(climb), density))
-    rates = None if verdict.false_rate is None else largest_of_parts(len(y), paths, verdict.paths, verdict.false_rate)
-    return Network(y, paths, curves, headings(chart, curves), rates)
+    part = first_parts(len(y), paths, verdict.paths)
+    rates = verdict.rates and Rates(verdict.rates.random[part], verdict.rates.local[part])
+    return Network(y, paths, curves, headings(chart, curves), verdict.is_strong[part], rates)
 
 
 def _landing(climb: Climb) -> Climb:
@@ -101,7 +110,7 @@ def _is_spur(count: int, paths: Paths) -> np.ndarray:
 def measure(ruler: Ruler, network: Network, samples: RidgePlaces, cut: float) -> tuple[Filaments, CurveSamples]:
     """Each filament's figures from those of its samples, and the samples with their places along it.
 
-    The cut is on the false-discovery rate if the network has one, and otherwise on the significance.
+    The cut is on the significance, unless false-discovery rates have already judged the network.
     """
     curves, placed, direction = network.curves, ruler.place(samples.points), samples.direction
     assert direction is not None
@@ -142,8 +151,9 @@ def measure(ruler: Ruler, network: Network, samples: RidgePlaces, cut: float) ->
         angular_length=angular_length,
         curvature=turning / curves.total(inner * share),
         significance=significance,
-        significant=significance >= cut if network.false_rate is None else network.false_rate <= cut,
-        false_rate=network.false_rate,
+        significant=network.is_strong if network.rates else significance >= cut,
+        false_rate=network.rates.random if network.rates else None,
+        local_false_rate=network.rates.local if network.rates else None,
         closed=curves.ends[:, 0] == curves.ends[:, 1],
         edge=mean(samples.edge) > 0.5,
         density=mean(samples.density),

@@ -4,6 +4,7 @@ Lengths are in bandwidths. The kernel sets them all: two features less than two 
 shorter than that is a structure of its own.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -36,7 +37,7 @@ def make_graph(chart: Chart, strands: Strands, modes: int) -> Paths:
     if not paths:
         return paths
     paths = _pruned(chart, y, _distinct_paths(len(y), np.concatenate([paths.edges, _bridges(chart, y, paths, modes)])))
-    paths = merge_junctions(chart, y, strands.points.log_value, paths_of(len(y), paths.edges, stops=modes))
+    paths = merge_junctions(chart, y, strands.points.log_value, paths_of(len(y), paths.edges, stops=slice(modes)))
     return _pruned(chart, y, _distinct_paths(len(y), paths.edges))
 
 
@@ -64,18 +65,24 @@ def split_faint_tails(chart: Chart, y: np.ndarray, paths: Paths, strength: np.nd
     return tails[0].joined(tails[1]).joined(paths).take(np.argsort(np.concatenate([*origins, every]), kind="stable"))
 
 
-def fuse(count: int, paths: Paths, strong: np.ndarray) -> Paths:
-    """The same graph, in which a weak branch no longer cuts the strong path that it joins."""
-    return paths_of(count, paths.take(strong).edges).joined(paths.take(~strong))
+def fuse(count: int, paths: Paths, strong: np.ndarray, rates: Sequence[np.ndarray]) -> Paths:
+    """The same graph, in which a weak branch no longer cuts the strong path that it joins.
+
+    Paths that differ in any of their `rates` stay apart, so that a table can be cut at another.
+    """
+    ends, differs = paths.ends[strong].ravel(), np.zeros(count, dtype=bool)
+    for own in (np.repeat(each[strong], 2) for each in rates):
+        last = np.empty(count)
+        last[ends] = own
+        differs[ends[last[ends] != own]] = True
+    return paths_of(count, paths.take(strong).edges, differs).joined(paths.take(~strong))
 
 
-def largest_of_parts(count: int, fused: Paths, parts: Paths, values: np.ndarray) -> np.ndarray:
-    """For each fused path, the largest value among the parts from which it was made."""
+def first_parts(count: int, fused: Paths, parts: Paths) -> np.ndarray:
+    """For each fused path, the first of the parts from which it was made."""
     keys = _pair_keys(count, parts.edges)
-    order, largest = np.argsort(keys), np.full(len(fused), -np.inf)
-    part = parts.edge_owner[order[np.searchsorted(keys[order], _pair_keys(count, fused.edges))]]
-    np.maximum.at(largest, fused.edge_owner, values[part])
-    return largest
+    order = np.argsort(keys)
+    return parts.edge_owner[order[np.searchsorted(keys[order], _pair_keys(count, fused.edges[fused.first_edge]))]]
 
 
 def _pair_keys(count: int, pairs: np.ndarray) -> np.ndarray:

@@ -102,15 +102,15 @@ def _measure(vertex: np.ndarray, sizes: np.ndarray, y: np.ndarray, periods: np.n
         edge += size - 1
 
 
-def paths_of(count: int, edges: np.ndarray, stops: int = 0) -> Paths:
-    """The graph cut at each vertex whose degree is not two, and at the first `stops` vertices.
+def paths_of(count: int, edges: np.ndarray, stops: np.ndarray | slice = slice(0)) -> Paths:
+    """The graph cut at each vertex whose degree is not two, and at the `stops`.
 
     A path runs from its end of lower number, and they are in that order. Loops without an end come last.
     """
     tail = np.ascontiguousarray(edges, dtype=np.int64).ravel()  # Half-edges 2 e and 2 e + 1 are each other's reverse.
     degree = np.bincount(tail, minlength=count)
     passes = degree == 2
-    passes[:stops] = False
+    passes[stops] = False
     found = np.empty((2, len(tail)), dtype=np.int64)
     is_used = np.zeros(len(edges), dtype=bool)
     paths, used = _walk(tail, np.cumsum(degree), passes, np.empty_like(tail), is_used, found[0], found[1])

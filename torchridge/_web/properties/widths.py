@@ -4,6 +4,8 @@ A Gaussian filament of width sigma, seen through the kernel, has the variance 1 
 Gaussian, on a constant background, is fitted to the mean profile out to its first minimum.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -22,15 +24,20 @@ from torchridge._web.network.curves import Curves
 _OFFSETS = np.array([0, 0.7, 1.4, 2.1, 2.9, 3.8, 4.9, 6.2])  # Ever wider apart, as are the profiles that reach so far.
 _FEWEST_OFFSETS = 4  # One more than the fit's parameters.
 _TRIALS = np.linspace(0, 5, 251)
+_FINEST = 0.2  # A filament so thin widens the kernel's own profile by 2%, which the fit cannot tell from nothing.
 _STRIDE = 5  # Samples closer than a bandwidth repeat each other.
 _BRIGHTEST = 0.2  # The log of the most that a cluster beside a filament counts, relative to the filament itself.
 _CHUNK = 2**13
 
 
-def widths(chart: Chart, ruler: Ruler, density: SmoothField, curves: Curves, tangent: np.ndarray) -> np.ndarray:
-    """The root mean square of sigma over the normal directions, in the ruler's units."""
+class Widths(NamedTuple):
+    sigma: np.ndarray  # The root mean square over the normal directions, in the ruler's units.
+    is_resolved: np.ndarray  # Otherwise the fit ended at a limit of what it can tell, and that limit is given.
+
+
+def widths(chart: Chart, ruler: Ruler, density: SmoothField, curves: Curves, tangent: np.ndarray) -> Widths:
     if curves.count == 0:
-        return np.zeros(0)
+        return Widths(np.zeros(0), np.zeros(0, dtype=bool))
     rank = np.arange(len(curves.y)) - np.searchsorted(curves.owner, curves.owner)
     rows = np.flatnonzero((rank % _STRIDE == 1) & curves.continues)
     y, first = curves.y[rows], np.searchsorted(curves.owner[rows], np.arange(curves.count))
@@ -47,7 +54,9 @@ def widths(chart: Chart, ruler: Ruler, density: SmoothField, curves: Curves, tan
     profile = means(np.concatenate(profiles)[np.argsort(order)]).reshape(-1, len(_OFFSETS))
     best = np.concatenate([_fit(chart, profile[some]) for some in chunks(len(profile), _CHUNK // 8)])
     scale = means(sizes)
-    return np.sqrt(np.mean((_TRIALS[best].reshape(scale.shape) * scale) ** 2, axis=1))
+    fitted = _TRIALS[best].reshape(scale.shape)
+    sigma, finest = (np.sqrt(np.mean((own * scale) ** 2, axis=1)) for own in (fitted, _FINEST))
+    return Widths(np.maximum(sigma, finest), (sigma > finest) & (fitted < _TRIALS[-1]).all(1))
 
 
 def _normals(chart: Chart, ruler: Ruler, y: np.ndarray, tangent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,1 +1,1 @@
-"""False-discovery rates, from the same groups at random places."""
+"""False-discovery rates, from the same groups at random places and from those shuffled within their surroundings."""

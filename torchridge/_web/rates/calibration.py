@@ -1,7 +1,10 @@
-"""Judging filaments against those that the sample's own groups make when they are scattered at random."""
+"""Judging filaments against those that the sample's own groups make once they are moved."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,23 +13,24 @@ from torchridge._display import progress_bar
 from torchridge._estimation.acceleration import LOOSE
 from torchridge._estimation.density import Density
 from torchridge._estimation.iterate import Stopping
-from torchridge._geometry.chart import Chart
 from torchridge._geometry.rows import norm
 from torchridge._options import RecipeOptions
 from torchridge._web.field.climbing import Climb
 from torchridge._web.field.contrast import Contrast
 from torchridge._web.field.denoising import Denoising, Trim, trim_mesh
-from torchridge._web.field.draws import Draw, density_of, scaled_sample
+from torchridge._web.field.draws import Draw, density_of
 from torchridge._web.field.mesh import lay_mesh
 from torchridge._web.field.places import Describer
-from torchridge._web.network.filaments import Skeleton, Verdict, trace_skeleton
+from torchridge._web.grouping.crowding import crowding
+from torchridge._web.network.filaments import Rates, Skeleton, Verdict, trace_skeleton
 from torchridge._web.network.nodes import find_modes, to_modes
-from torchridge._web.rates.evidence import Evidence, Usual, lone_paths, score, usual_evidence, weigh
-from torchridge._web.rates.extent import closed_gaps, extended_scores
-from torchridge._web.rates.false_rate import false_rates
+from torchridge._web.rates.evidence import Ranking, crest_at
+from torchridge._web.rates.false_rate import false_rates, rounded_up
 from torchridge._web.rates.part import Part
-from torchridge._web.rates.scattering import scatter
+from torchridge._web.rates.scattering import LocalShuffle, moved, random_targets
+from torchridge._web.rates.strokes import Strokes, carried_uphill, join_strokes
 from torchridge._web.sample import Grouping, Sample
+from torchridge._web.sampling.weights import Weighing, Weights
 
 # A rate is as precise as the false filaments are many, so a small sample is scattered more often than a large one.
 _SCATTERINGS = {2000: 1, 500: 2, 0: 4}  # For a skeleton of at least so many paths.
@@ -34,14 +38,34 @@ _SCATTERINGS = {2000: 1, 500: 2, 0: 4}  # For a skeleton of at least so many pat
 _PART_PATHS = 4000
 _ROUGH = Stopping(tol=2e-3, max_iter=30)  # A skeleton needs only some of the starts on each stretch of ridge.
 _MESH_REACH = 2.0  # No start is further from its galaxy.
-_CLUMP_LINKS = 2.0  # Linking lengths. A clump is then 4 times as dense as the mean, or on the sky twice.
+_CLUMP_LINKS = 1.1  # Linking lengths. Clumps that reach further take in the filaments, which chance then seems to make.
+_PAR = 0.6  # The rank of evidence above which a place adds to its stroke's score.
 _STREAM = 2**32  # Apart from those of the bootstrap's replicates.
+_NULLS = ("random", "local")
+
+
+class _Galaxies(NamedTuple):
+    """The sample, or a scattering of it."""
+
+    y: np.ndarray
+    weights: Weights
+    richness: np.ndarray  # That of each one's group.
+
+
+class _Weighed(NamedTuple):
+    """A skeleton, with the evidence against one null at each vertex of its paths."""
+
+    skeleton: Skeleton
+    evidence: np.ndarray
+    sampling: np.ndarray
+    part: Part | None = None  # Of the volume, outside which no stroke is counted.
 
 
 @dataclass(frozen=True)
 class Calibration:
     sample: Sample
     grouping: Grouping
+    weighing: Weighing
     options: RecipeOptions
     density: Density  # The sample's own, whose precision and randoms all share.
     denoise: Denoising
@@ -52,89 +76,123 @@ class Calibration:
     shows_progress: bool
 
     def judge(self, skeleton: Skeleton) -> Verdict:
-        chart, cut = self.describe.chart, self.options.cut_on_false_rate or 0.0
-        paths = len(skeleton.paths)
-        count = self.options.scatterings or next(_SCATTERINGS[least] for least in _SCATTERINGS if paths >= least)
+        chart, options, paths = self.describe.chart, self.options, skeleton.paths
+        count = options.scatterings or next(_SCATTERINGS[least] for least in _SCATTERINGS if len(paths) >= least)
         if not paths:
-            return Verdict(skeleton.paths, np.zeros(0, dtype=bool), np.zeros(0), count)
+            return Verdict(paths, np.zeros(0, dtype=bool), Rates(np.zeros(0), np.zeros(0)), count)
         # Randoms may describe fields of unlike depths, for which no one part can stand.
-        is_partial = paths > _PART_PATHS and not self.options.scatterings and self.density.randoms is None
-        share = math.sqrt(_PART_PATHS / paths) if is_partial else 1.0
-        groups = self._weighted(self.grouping.groups.centres)
-        by_chance, evidence, clump = together(
+        is_even = self.density.randoms is None and self.weighing.sampling.field_count == 1
+        share = min(math.sqrt(_PART_PATHS / len(paths)), 1.0) if is_even and not options.scatterings else 1.0
+        groups = self.grouping.groups
+        galaxies = _Galaxies(chart.scaled(self.sample.points), self.sample.weights, groups.richness[groups.label])
+        by_chance, own = together(
             chart.device,
             lambda: self._by_chance(count, share),
-            lambda: self._weigh(skeleton, groups),
-            lambda: self._clumps(skeleton.points.y),
+            lambda: [self._weigh(null, skeleton, galaxies) for null in _NULLS],
         )
-        usual = usual_evidence([each for each, _ in by_chance])
-        own = score(chart, evidence, usual)
-        false_score, false_length = np.concatenate(
-            [_counted(chart, each, part, usual) for each, part in by_chance], axis=1
+        random, local = (self._rates(*pair, share) for pair in zip(own, by_chance, strict=True))
+        rates = Rates(random, np.maximum(random, local))
+        followed = rates.local if options.null == "local" else rates.random
+        return Verdict(paths, followed <= (options.cut_on_false_rate or 0.0), rates, count)
+
+    def _rates(self, own: _Weighed, by_chance: list[_Weighed], share: float) -> np.ndarray:
+        """Of each path."""
+        ranking = Ranking(
+            np.concatenate([each.evidence for each in by_chance]), np.concatenate([each.sampling for each in by_chance])
         )
-        y, rates = skeleton.points.y, np.ones(len(own.paths))
-        extended = extended_scores(chart, y, own.paths, own.score, clump)
-        tried = np.isfinite(extended) & ~lone_paths(chart, evidence, groups, own.paths)
-        rates[tried] = false_rates(extended[tried], own.length[tried], false_score, false_length, count * share)
-        rates[closed_gaps(own.paths, own.excess, rates <= cut)] = rates[rates <= cut].max(initial=0)
-        return Verdict(own.paths, rates <= cut, rates, count)
+        false_score, false_length = np.hstack([self._false_strokes(each, ranking) for each in by_chance])
+        strokes = self._strokes(own, ranking)
+        rates = false_rates(strokes.score, strokes.length, false_score, false_length, share * len(by_chance))
+        rates = rounded_up(rates, len(false_score))[strokes.label]
+        return carried_uphill(own.skeleton.paths, own.skeleton.points.log_value, rates)
 
-    def _clumps(self, y: np.ndarray) -> np.ndarray:
-        """The one that holds the galaxy nearest to each row."""
-        chart = self.describe.chart
-        nearest = chart.neighbours(chart.scaled(self.sample.points)).nearest(y)[1][:, 0]
-        return self.grouping.clumps(_CLUMP_LINKS).label[nearest]
+    def _strokes(self, weighed: _Weighed, ranking: Ranking) -> Strokes:
+        chart, y, paths = self.describe.chart, weighed.skeleton.points.y, weighed.skeleton.paths
+        gain = np.zeros(len(y))
+        gain[paths.vertex] = ranking(weighed.evidence, weighed.sampling) - _PAR
+        return join_strokes(paths, paths.lengths(chart, y, gain), paths.lengths(chart, y))
 
-    def _by_chance(self, count: int, share: float) -> list[tuple[Evidence, Part | None]]:
+    def _false_strokes(self, weighed: _Weighed, ranking: Ranking) -> np.ndarray:
+        """(2, k): the score and the length of each."""
+        if not (paths := weighed.skeleton.paths):
+            return np.zeros((2, 0))
+        strokes = self._strokes(weighed, ranking)
+        middles = weighed.skeleton.points.y[paths.vertex[(paths.start + paths.sizes // 2)[strokes.seed]]]
+        counted = weighed.part.distance(middles) == 0 if weighed.part else slice(None)
+        return np.stack([strokes.score, strokes.length])[:, counted]
+
+    def _by_chance(self, count: int, share: float) -> list[list[_Weighed]]:
+        """So many scatterings for each null."""
+        sample, sampling, groups, device = (
+            self.sample,
+            self.weighing.sampling,
+            self.grouping.groups,
+            self.describe.chart.device,
+        )
+        clumps, shuffle = together(
+            device,
+            lambda: self.grouping.clumps(_CLUMP_LINKS),
+            lambda: LocalShuffle(sampling, sample.ruler, self.describe.chart, groups.centres),
+        )
+        movers: list[Callable[[np.random.Generator], np.ndarray]] = [
+            partial(random_targets, sampling, groups, clumps, sample.weights.unlevelled),
+            shuffle.targets,
+        ]
         done = []
 
-        def scattered(number: int) -> tuple[Evidence, Part | None]:
-            evidence = self._scattered(np.random.default_rng([self.options.seed, _STREAM, number]), share)
+        def scattered(number: int) -> _Weighed:
+            kind, rng = number // count, np.random.default_rng([self.options.seed, _STREAM, *divmod(number, count)])
+            weighed = self._scattered(_NULLS[kind], movers[kind](rng), share)
             done.append(number)
             if update:
-                update(len(done), count)
-            return evidence
+                update(len(done), 2 * count)
+            return weighed
 
         with progress_bar(self.shows_progress, "false rates", "scattering") as update:
-            return each_on(self.describe.chart.device, scattered, range(count))
+            found = each_on(device, scattered, range(2 * count))
+        return [found[:count], found[count:]]
 
-    def _weighted(self, centres: np.ndarray) -> Draw:
-        # A group counts by its diameter: the length of filament that it takes up, and from which it leaves no other.
-        weight = self.grouping.mean_weight(self.grouping.groups) * np.cbrt(self.grouping.groups.richness)
-        return scaled_sample(self.describe.chart, self.sample.ruler.native(centres), weight, len(self.sample.points))
+    def _scattered(self, null: str, targets: np.ndarray, share: float) -> _Weighed:
+        """With the groups at these targets, and weighed anew as the sample was."""
+        chart, ruler, sampling = self.describe.chart, self.sample.ruler, self.weighing.sampling
+        groups, own = self.grouping.groups, self.sample.weights
+        placed, rows = moved(sampling, ruler.place(self.sample.points), groups, targets)
+        crowded = crowding(placed, self.grouping.reach[rows], ruler.periods)
+        weights = Weights(own.given[rows], crowded, own.power, self.weighing.level(placed))
+        galaxies, part = (
+            _Galaxies(chart.scaled(ruler.native(placed)), weights, groups.richness[groups.label[rows]]),
+            None,
+        )
+        if share < 1:
+            part = Part(chart, self.describe.region, sampling.on_sky, chart.scaled(ruler.native(targets)), share)
+        skeleton = self._skeleton(self._draw(galaxies.y, weights.total), part)
+        return self._weigh(null, skeleton, galaxies)._replace(part=part)
 
-    def _weigh(self, skeleton: Skeleton, groups: Draw, rough: bool = False) -> Evidence:
-        sampling = self._sampling(skeleton.points.y)
-        return weigh(self.describe.chart, skeleton, groups, self.density, self.contrast, sampling, rough)
+    def _draw(self, y: np.ndarray, weight: np.ndarray) -> Draw:
+        return Draw(y, weight * (len(self.sample.points) / weight.sum()), np.ones(len(y), dtype=np.int8))
+
+    def _weigh(self, null: str, skeleton: Skeleton, galaxies: _Galaxies) -> _Weighed:
+        chart, weights = self.describe.chart, galaxies.weights._replace(power=0.0)
+        if null == "local":  # Shot noise is that of whole groups, so neighbouring ones must not share their weight.
+            weights = weights._replace(crowding=np.minimum(weights.crowding, galaxies.richness))
+        groups = density_of(chart, [self._draw(galaxies.y, weights.total)], self.density.dtype, rough=True)
+        points = skeleton.points.take(skeleton.paths.vertex)
+        crest = crest_at(chart, groups.over(self.density.randoms), self.contrast, points)
+        evidence = crest.against_surroundings if null == "local" else crest.against_random
+        return _Weighed(skeleton, evidence, self._sampling(points.y))
 
     def _sampling(self, y: np.ndarray) -> np.ndarray:
         """What the number of groups under the kernel changes with."""
-        chart, window = self.describe.chart, self.grouping.window
-        if window.on_sky and chart.dim == 3:
-            return norm(self.sample.ruler.place(chart.native(y)))
-        return np.zeros(len(y)) if self.density.randoms is None else np.log(self.contrast.mean_count(y) + 1e-300)
-
-    def _scattered(self, rng: np.random.Generator, share: float) -> tuple[Evidence, Part | None]:
-        sample, grouping, ruler = self.sample, self.grouping, self.sample.ruler
-        moved = scatter(grouping.window, ruler.place(sample.points), grouping.groups, grouping.scattered, rng)
-        points, weight = ruler.native(moved.placed), sample.weight[moved.rows]
-        galaxies = scaled_sample(self.describe.chart, points, weight, len(sample.points))
-        groups, part = self._weighted(moved.centres), None
-        if share < 1:
-            part = Part(self.describe.chart, self.describe.region, grouping.window.on_sky, groups.y, share)
-        return self._weigh(self._skeleton(galaxies, part), groups, rough=True), part
+        sampling, placed = self.weighing.sampling, self.sample.ruler.place(self.describe.chart.native(y))
+        return norm(placed) if sampling.has_depth or len(y) == 0 else sampling.number_density(placed)
 
     def _skeleton(self, galaxies: Draw, part: Part | None) -> Skeleton:
         """By the sample's own stages, less all that a skeleton does not need."""
         chart, region, options = self.describe.chart, part or self.describe.region, self.options
         whole = density_of(chart, [galaxies], self.density.dtype, rough=True).over(self.density.randoms)
         density = self.denoise(chart, [galaxies], whole, rough=True)[1]
-        mesh = lay_mesh(
-            chart,
-            region,
-            galaxies.y[part.is_near(galaxies.y, _MESH_REACH)] if part else galaxies.y,
-            options.mesh_spacing,
-        )
+        anchors = galaxies.y[part.is_near(galaxies.y, _MESH_REACH)] if part else galaxies.y
+        mesh = lay_mesh(chart, region, anchors, options.mesh_spacing)
         (starts,) = trim_mesh(density, mesh, self.trim)
         climb = replace(self.climb.loosely(LOOSE), stopping=_ROUGH) if self.climb.rule.tuned else self.climb
         ends = climb(density, mesh[starts.rows])
@@ -145,10 +203,3 @@ class Calibration:
         seeds = ridge.y if options.nodes else ridge.y[:0]
         modes = find_modes(chart, region, density, upward, seeds)
         return trace_skeleton(chart, region, density, self.climb, ridge, modes.y, starts.floor)
-
-
-def _counted(chart: Chart, evidence: Evidence, part: Part | None, usual: Usual) -> np.ndarray:
-    """(2, k): the score and the length of each false filament whose middle is in the part."""
-    scores = score(chart, evidence, usual)
-    middles = evidence.skeleton.points.y[scores.paths.vertex[scores.paths.start + scores.paths.sizes // 2]]
-    return np.stack([scores.score, scores.length])[:, part.distance(middles) == 0 if part else slice(None)]

@@ -24,6 +24,13 @@ def false_rates(
     return np.minimum(rates, 1.0)
 
 
+def rounded_up(rates: np.ndarray, false_count: int) -> np.ndarray:
+    """To one digit, and to no less than so many false filaments can tell."""
+    rates = np.maximum(rates, 1 / (1 + false_count))
+    scale = 10 ** np.ceil(-np.log10(rates) - 1e-9)
+    return np.ceil(rates * scale - 1e-9) / scale
+
+
 def _above(cuts: np.ndarray, score: np.ndarray, values: np.ndarray) -> np.ndarray:
     """The sum of the values whose scores reach each cut, with a smooth tail where few or none do.
 

@@ -1,28 +1,17 @@
 """Footprints: where a survey looked, inferred from points or given as HEALPix pixels."""
 
-import functools
 from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
 
-from torchridge._geometry.chart import Chart
 from torchridge._geometry.geometries import Geometry
-from torchridge._geometry.lattice import Lattice
-from torchridge._geometry.rows import norm
-from torchridge._geometry.ruler import Ruler
-from torchridge._geometry.sampling import sample_of
-from torchridge._geometry.search.buckets import close_pairs
-from torchridge._geometry.search.groups import components
-from torchridge._geometry.search.names import share_cells
 from torchridge._geometry.search.neighbours import Neighbours
+from torchridge._web.sampling.fields import Fields
+from torchridge._web.sampling.outline import Outline, drawn
 
-_MOST_POINTS = 150_000
-_CROWD = 16  # A ball that would hold this many points in the sparsest places is not empty by chance.
-_NEAREST_BALLS = 8
 _PIXEL_CHUNK = 2**20
 _SHARE_PROBES = 50_000
-_BLUR = 0.6  # Spacings. A lattice then shows only as a ripple of 2 exp(-2 pi^2 0.6^2), or 0.2%.
 
 
 class Footprint(Protocol):
@@ -42,74 +31,41 @@ class Footprint(Protocol):
 
 
 class InferredFootprint:
-    """All that a ball cannot reach as it rolls around the points. Holes count as voids unless they are wide."""
+    """The outline of each of a catalogue's fields."""
 
     def __init__(self, geometry: Geometry, points: np.ndarray, least_radius: float = 0.0) -> None:
-        if len(points) > _MOST_POINTS:
-            points = points[np.random.default_rng(0).choice(len(points), _MOST_POINTS, replace=False)]
-        self._ruler = Ruler(geometry)
-        tree, flat = Neighbours(points), geometry.dim <= 2
-        probes = sample_of(points, 4000)
-        sparse = np.quantile(tree.nearest(probes, min(_CROWD + 1, len(points)))[0][:, -1], 0.95)
-        extent = float(np.quantile(norm(probes - np.median(probes, axis=0)), 0.6))
-        self._radius = radius = max(1.5 * sparse, least_radius, extent / (30 if flat else 10))
-        spacing, wide = (1 / 4 if flat else 1 / 2), max(2.5 * radius, extent / 4)
-        if self._ruler.is_round:
-            self._radius = radius = min(radius, 0.5)
-            wide = min(wide, 1.0)
-
-        chart = Chart(geometry, (radius,), points)
-        cells = Lattice(chart, spacing).near(chart.scaled(points), wide / radius + 2 * spacing)
-        clearance = self._ruler.arc(tree.nearest(chart.native(cells))[0][:, 0])
-        empty = np.flatnonzero(clearance > radius)
-        hole = components(len(empty), close_pairs(cells[empty], chart.periods, 1.5 * spacing))
-        outside = empty[np.isin(hole, hole[clearance[empty] > wide])]
-        self._balls, self._clearance = (Neighbours(chart.native(cells[outside])), np.append(clearance[outside], 0))
-        self._tree, self._rim, self._wide = tree, radius * (1 + 2 * spacing), wide
-        self.slack = 0.1 * radius
-        self.volume = max(np.count_nonzero(self.contains(chart.native(cells))), 1) * (spacing * radius) ** geometry.dim
-        self._chart, self._cells, self._spacing = chart, cells, spacing
+        self.fields = Fields(points)
+        self.outlines = [Outline(geometry, points[rows], least_radius) for rows in self.fields.split(points)]
+        self.volume = sum(outline.volume for outline in self.outlines)
+        self.slack = min(outline.slack for outline in self.outlines)
 
     def contains(self, points: np.ndarray) -> np.ndarray:
-        return self.edge_distance(points, self.slack, self.slack) > 0
+        return self._by_field(points, bool, lambda outline, rows: outline.contains(points[rows]))
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """The cells reach well past the edge, and blurred by their own spacing they are uniform."""
-
-        def propose(tries: int) -> np.ndarray:
-            centres = self._cells[rng.integers(len(self._cells), size=tries)]
-            return self._chart.native(centres + _BLUR * self._spacing * rng.standard_normal(centres.shape))
-
-        share = self.volume / (len(self._cells) * (self._spacing * self._radius) ** self._chart.dim)
-        return _drawn(count, share, propose, self)
+        counts = rng.multinomial(count, [outline.volume / self.volume for outline in self.outlines])
+        parts = [outline.draw(own, rng) for outline, own in zip(self.outlines, counts, strict=True)]
+        return rng.permutation(np.concatenate(parts))
 
     def edge_distance(self, points: np.ndarray, reach: float, enough: float | np.ndarray) -> np.ndarray:
-        # One point of each cell shows most of the others to be well inside or well outside.
-        first, cell = share_cells(points, self._radius / 2)
-        leaders, most = points.take(first, 0), float(np.max(enough, initial=0))
-        apart = norm(points - leaders.take(cell, 0)) + self.slack
-        guess = self._distance_to_balls(leaders, most + self._radius, np.inf)[cell]
-        distance = np.where(guess > 0, float(reach), guess)
-        unsure = np.flatnonzero((guess - apart <= enough) & (guess + apart >= -2 * self.slack))
-        distance[unsure] = self._distance_to_balls(points.take(unsure, 0), min(most, reach), reach)
-        # Where no ball reaches, a point is either deep inside or beyond all of the balls.
-        to_own = self._tree.nearest(leaders, reach=self._wide)[0][:, 0]
-        unsure = np.flatnonzero((distance > 0) & (to_own[cell] + apart >= self._wide))
-        distance[unsure[np.isinf(self._tree.nearest(points[unsure], reach=self._wide)[0][:, 0])]] = -np.inf
-        return distance
-
-    def _distance_to_balls(self, points: np.ndarray, enough: float, reach: float) -> np.ndarray:
-        chord, ball = self._balls.nearest(points, _NEAREST_BALLS, enough + self._rim)
-        distance = np.where(np.isfinite(chord), self._ruler.arc(chord) - self._clearance[ball], reach)
-        return functools.reduce(np.minimum, distance.T, np.array(reach))
+        each = np.broadcast_to(enough, len(points))
+        return self._by_field(points, float, lambda own, rows: own.edge_distance(points[rows], reach, each[rows]))
 
     def allows(self, least_radius: float) -> bool:
-        """Whether it would be the same if its ball had to be so large."""
-        return least_radius <= self._radius
+        """Whether it would be the same if its balls had to be so large."""
+        return all(outline.allows(least_radius) for outline in self.outlines)
 
     def is_near(self, points: np.ndarray) -> np.ndarray:
         """Whether a ball about each point would hold one of the footprint's own."""
-        return np.isfinite(self._tree.nearest(points, reach=self._radius)[0][:, 0])
+        return self._by_field(points, bool, lambda outline, rows: outline.is_near(points[rows]))
+
+    def _by_field(
+        self, points: np.ndarray, dtype: type, ask: Callable[[Outline, np.ndarray | slice], np.ndarray]
+    ) -> np.ndarray:
+        answers: np.ndarray = np.empty(len(points), dtype)
+        for outline, rows in zip(self.outlines, self.fields.split(points), strict=True):
+            answers[rows] = ask(outline, rows)
+        return answers
 
 
 class PixelFootprint:
@@ -159,16 +115,7 @@ class SharedFootprint:
         return self._mask.contains(points) & self._other.contains(points)
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        return _drawn(count, self._share, lambda tries: self._mask.draw(tries, rng), self._other)
+        return drawn(count, self._share, lambda tries: self._mask.draw(tries, rng), self._other.contains)
 
     def edge_distance(self, points: np.ndarray, reach: float, enough: float | np.ndarray) -> np.ndarray:
         return np.minimum(*(part.edge_distance(points, reach, enough) for part in (self._mask, self._other)))
-
-
-def _drawn(count: int, share: float, propose: Callable[[int], np.ndarray], footprint: Footprint) -> np.ndarray:
-    """Proposals that the footprint contains, as about this share of them are."""
-    found: list[np.ndarray] = []
-    while sum(map(len, found)) < count:
-        points = propose(min(int(1.2 * count / share) + 100, _PIXEL_CHUNK))
-        found.append(points[footprint.contains(points)])
-    return np.concatenate(found)[:count]
