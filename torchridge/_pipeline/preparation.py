@@ -87,7 +87,7 @@ def _by_mean_density(
         ruler = fit_growth(norm(placed), separation, own.has_angles)
     if options.needs_groups:
         reach = options.linking_length * separation
-        grouping = Grouping(own, find_groups(own, placed, reach), reach)
+        grouping = Grouping(find_groups(own, placed, reach), reach)
     if grouping and not bandwidth:
         typical, distance = float(np.median(separation)), float(np.median(norm(placed)))
         curve = bandwidth_curve(sampling, grouping, weights.given, ruler, typical, distance, options)

@@ -7,19 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from torchridge._geometry.ruler import Ruler
-from torchridge._web.grouping.linking import Groups, find_clumps
+from torchridge._web.grouping.linking import Groups
 from torchridge._web.sampling.region import Region
 from torchridge._web.sampling.weights import Weighing, Weights
 
 
 class Grouping(NamedTuple):
-    ruler: Ruler
     groups: Groups
     reach: np.ndarray  # The linking length at each galaxy, in the ruler's units.
-
-    def clumps(self, links: float) -> Groups:
-        """At so many times the linking length."""
-        return find_clumps(self.ruler, self.groups, links * self.reach)
 
 
 @dataclass(frozen=True, eq=False)

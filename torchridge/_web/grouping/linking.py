@@ -39,17 +39,23 @@ def lone_galaxies(placed: np.ndarray) -> Groups:
     return Groups(label.ravel(), richness, centres)
 
 
-def find_clumps(ruler: Ruler, groups: Groups, reach: np.ndarray, poorest: int = 1) -> Groups:
-    """Groups with their outskirts: one of N galaxies, unless too poor, takes in all within N^(1/dim) such lengths."""
-    return _linked(ruler, groups, reach, 1.0, poorest)
+def find_clumps(
+    ruler: Ruler, groups: Groups, reach: np.ndarray, poorest: int = 1, weight: np.ndarray | None = None
+) -> Groups:
+    """Groups with their outskirts: one of N galaxies, unless too poor, takes in all within N^(1/dim) such lengths.
+
+    Given a weight for each galaxy, N is the sum of those.
+    """
+    return _linked(ruler, groups, reach, 1.0, poorest, weight)
 
 
-def _linked(ruler: Ruler, groups: Groups, reach: np.ndarray, growth: float, poorest: int = 1) -> Groups:
+def _linked(
+    ruler: Ruler, groups: Groups, reach: np.ndarray, growth: float, poorest: int = 1, weight: np.ndarray | None = None
+) -> Groups:
     dim, growing = ruler.geometry.dim, np.flatnonzero(groups.richness >= poorest)
     while len(growing) and len(groups.richness) > 1:
-        radius = (
-            np.bincount(groups.label, reach) / groups.richness * np.maximum(growth * groups.richness ** (1 / dim), 1)
-        )
+        lengths = np.maximum(growth * np.bincount(groups.label, weight) ** (1 / dim), 1)
+        radius = np.bincount(groups.label, reach) / groups.richness * lengths
         around = Neighbours(groups.centres, ruler.periods)
         growing = around.in_order(growing)
         host, has_links = _hosts(around, groups, growing, radius[growing])

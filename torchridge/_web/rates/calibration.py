@@ -1,9 +1,7 @@
 """Judging filaments against those that the sample's own groups make once they are moved."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -27,18 +25,17 @@ from torchridge._web.network.nodes import find_modes, to_modes
 from torchridge._web.rates.evidence import Ranking, crest_at
 from torchridge._web.rates.false_rate import false_rates, rounded_up
 from torchridge._web.rates.part import Part
-from torchridge._web.rates.scattering import LocalShuffle, moved, random_targets
+from torchridge._web.rates.scattering import LocalShuffle, RandomPlaces, moved
 from torchridge._web.rates.strokes import Strokes, carried_uphill, join_strokes
 from torchridge._web.sample import Grouping, Sample
 from torchridge._web.sampling.weights import Weighing, Weights
 
 # A rate is as precise as the false filaments are many, so a small sample is scattered more often than a large one.
-_SCATTERINGS = {2000: 1, 500: 2, 0: 4}  # For a skeleton of at least so many paths.
+_SCATTERINGS = {2000: 1, 500: 2, 0: 4}  # For a skeleton of at least so many paths. The local null has half as many.
 # Past so many paths a part of the volume is enough: the share sqrt(this / paths). So precision still grows with size.
 _PART_PATHS = 4000
 _ROUGH = Stopping(tol=2e-3, max_iter=30)  # A skeleton needs only some of the starts on each stretch of ridge.
 _MESH_REACH = 2.0  # No start is further from its galaxy.
-_CLUMP_LINKS = 1.1  # Linking lengths. Clumps that reach further take in the filaments, which chance then seems to make.
 _PAR = 0.6  # The rank of evidence above which a place adds to its stroke's score.
 _STREAM = 2**32  # Apart from those of the bootstrap's replicates.
 _NULLS = ("random", "local")
@@ -87,7 +84,7 @@ class Calibration:
         galaxies = _Galaxies(chart.scaled(self.sample.points), self.sample.weights, groups.richness[groups.label])
         by_chance, own = together(
             chart.device,
-            lambda: self._by_chance(count, share),
+            lambda: self._by_chance({"random": count, "local": options.scatterings or max(count // 2, 1)}, share),
             lambda: [self._weigh(null, skeleton, galaxies) for null in _NULLS],
         )
         random, local = (self._rates(*pair, share) for pair in zip(own, by_chance, strict=True))
@@ -121,36 +118,28 @@ class Calibration:
         counted = weighed.part.distance(middles) == 0 if weighed.part else slice(None)
         return np.stack([strokes.score, strokes.length])[:, counted]
 
-    def _by_chance(self, count: int, share: float) -> list[list[_Weighed]]:
+    def _by_chance(self, counts: dict[str, int], share: float) -> list[list[_Weighed]]:
         """So many scatterings for each null."""
-        sample, sampling, groups, device = (
-            self.sample,
-            self.weighing.sampling,
-            self.grouping.groups,
-            self.describe.chart.device,
+        sample, sampling, chart = self.sample, self.weighing.sampling, self.describe.chart
+        random, local = together(
+            chart.device,
+            lambda: RandomPlaces(sampling, self.grouping, sample.weights),
+            lambda: LocalShuffle(sampling, sample.ruler, chart, self.grouping.groups.centres),
         )
-        clumps, shuffle = together(
-            device,
-            lambda: self.grouping.clumps(_CLUMP_LINKS),
-            lambda: LocalShuffle(sampling, sample.ruler, self.describe.chart, groups.centres),
-        )
-        movers: list[Callable[[np.random.Generator], np.ndarray]] = [
-            partial(random_targets, sampling, groups, clumps, sample.weights.unlevelled),
-            shuffle.targets,
-        ]
-        done = []
+        tasks, done = [(null, number) for null in _NULLS for number in range(counts[null])], []
 
-        def scattered(number: int) -> _Weighed:
-            kind, rng = number // count, np.random.default_rng([self.options.seed, _STREAM, *divmod(number, count)])
-            weighed = self._scattered(_NULLS[kind], movers[kind](rng), share)
-            done.append(number)
+        def scattered(task: tuple[str, int]) -> _Weighed:
+            null, number = task
+            rng = np.random.default_rng([self.options.seed, _STREAM, _NULLS.index(null), number])
+            weighed = self._scattered(null, (local if null == "local" else random).targets(rng), share)
+            done.append(task)
             if update:
-                update(len(done), 2 * count)
+                update(len(done), len(tasks))
             return weighed
 
         with progress_bar(self.shows_progress, "false rates", "scattering") as update:
-            found = each_on(device, scattered, range(2 * count))
-        return [found[:count], found[count:]]
+            found = each_on(chart.device, scattered, tasks)
+        return [found[: counts["random"]], found[counts["random"] :]]
 
     def _scattered(self, null: str, targets: np.ndarray, share: float) -> _Weighed:
         """With the groups at these targets, and weighed anew as the sample was."""

@@ -11,10 +11,13 @@ from torchridge._geometry.rows import dot, norm, unit, wrap
 from torchridge._geometry.ruler import Ruler
 from torchridge._web.field.climbing import points_at
 from torchridge._web.field.draws import density_of, scaled_sample
-from torchridge._web.grouping.linking import Groups
+from torchridge._web.grouping.linking import Groups, find_clumps
+from torchridge._web.sample import Grouping
 from torchridge._web.sampling.sampling import Sampling
+from torchridge._web.sampling.weights import Weights
 
-_SURROUNDINGS = 2.5  # Bandwidths: the sigma of the Gaussian within which groups show their wall or cloud.
+_CLUMP_LINKS = 1.7  # Linking lengths. Fewer would part diffuse clumps, and more would join the groups of filaments.
+_SURROUNDINGS = 2.4  # Bandwidths: the sigma of the Gaussian within which groups show their wall or cloud.
 
 
 class Scattered(NamedTuple):
@@ -34,22 +37,29 @@ def moved(sampling: Sampling, placed: np.ndarray, groups: Groups, targets: np.nd
     return Scattered(placed[rows], rows)
 
 
-def random_targets(
-    sampling: Sampling, groups: Groups, clumps: Groups, weight: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
-    """For each group. Its clump goes to a random place, and it lies as far from that as it did, in a random direction.
+class RandomPlaces:
+    """Each clump goes to a random place, and each of its groups to a random direction from that, as far as it was.
 
-    So a round clump stays as it is, even if it is too diffuse to link as one group. `weight` is that of each galaxy.
+    So a round clump stays as it is, even if it is too diffuse to link as one group.
     """
-    ruler, clump = sampling.ruler, np.empty_like(groups.richness)
-    clump[groups.label] = clumps.label
-    places = sampling.random_places(clumps.centres, np.bincount(clumps.label, weight), rng)[clump]
-    apart = norm(ruler.gap(clumps.centres[clump], groups.centres))[:, None]
-    heading = rng.standard_normal(places.shape)
-    if not ruler.is_round:
-        return places + apart * unit(heading)
-    angle = ruler.arc(apart)
-    return places * np.cos(angle) + unit(heading - dot(heading, places)[:, None] * places) * np.sin(angle)
+
+    def __init__(self, sampling: Sampling, grouping: Grouping, weights: Weights) -> None:
+        ruler, groups = sampling.ruler, grouping.groups
+        # A clump reaches out by the room that it fills. By its richness, a compact cluster would take in its filaments.
+        room = _CLUMP_LINKS**ruler.geometry.dim / weights.crowding * np.ones(len(groups.label))
+        clumps = find_clumps(ruler, groups, grouping.reach, weight=room)
+        self._sampling, self._centres = sampling, clumps.centres
+        self._weight, self._clump = np.bincount(clumps.label, weights.unlevelled), np.empty_like(groups.richness)
+        self._clump[groups.label] = clumps.label
+        self._apart = ruler.arc(norm(ruler.gap(clumps.centres[self._clump], groups.centres)))[:, None]
+
+    def targets(self, rng: np.random.Generator) -> np.ndarray:
+        places = self._sampling.random_places(self._centres, self._weight, rng)[self._clump]
+        heading = rng.standard_normal(places.shape)
+        if not self._sampling.ruler.is_round:
+            return places + self._apart * unit(heading)
+        heading = unit(heading - dot(heading, places)[:, None] * places)
+        return places * np.cos(self._apart) + heading * np.sin(self._apart)
 
 
 class LocalShuffle:
@@ -84,5 +94,5 @@ def _neighbourhoods(chart: Chart, points: np.ndarray) -> tuple[np.ndarray, np.nd
     curvatures, vectors = np.linalg.eigh(hessian)
     plane = vectors[:, :, -2:].transpose(0, 2, 1)
     axes = _SURROUNDINGS * plane @ frame
-    sigma = np.sqrt(np.maximum(1 + curvatures[:, -1], 0))
+    sigma = np.sqrt(np.maximum(1 + curvatures[:, -2:].mean(1), 0))
     return np.einsum("ni,nij->nj", dot(plane, gradient[:, None]), axes), axes * sigma[:, None, None]

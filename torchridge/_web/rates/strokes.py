@@ -13,6 +13,7 @@ from torchridge._compute.compiled import kernel
 from torchridge._geometry.rows import distinct
 from torchridge._web.network.paths import Paths
 
+_SHORT = 10.0  # A shorter stroke scores as if it were so long, since two or three round clouds can make one.
 _DIP = 0.1  # In the log density. A path that sinks by no more than this still leads uphill.
 
 
@@ -27,15 +28,10 @@ def join_strokes(paths: Paths, gain: np.ndarray, length: np.ndarray) -> Strokes:
     """From each path's length, and the integral of the gain along it."""
     ends = distinct(paths.ends.ravel())[1]
     first_out, seeds = np.append(0, np.cumsum(np.bincount(ends))), np.full(len(paths), -1)
-    _grow(np.argsort(-_score(gain, length)), ends, first_out, np.argsort(ends), gain, length, seeds)
+    _grow(np.argsort(-gain / np.sqrt(length)), ends, first_out, np.argsort(ends), gain, length, seeds)
     first, label = distinct(seeds)
     gains, lengths = (np.bincount(label, part, len(first)) for part in (gain, length))
-    return Strokes(label, _score(gains, lengths), lengths, seeds[first])
-
-
-def _score(gain: np.ndarray, length: np.ndarray) -> np.ndarray:
-    """Less than a bandwidth has the noise of one."""
-    return gain / np.sqrt(np.maximum(length, 1.0))
+    return Strokes(label, gains / np.sqrt(np.maximum(lengths, _SHORT)), lengths, seeds[first])
 
 
 @kernel
@@ -55,10 +51,10 @@ def _grow(
         seeds[seed] = seed
         head, tail, total, reach = ends[2 * seed], ends[2 * seed + 1], gain[seed], length[seed]
         while total > 0:
-            best, way = total / np.sqrt(max(reach, 1.0)), -1
+            best, way = total / np.sqrt(reach), -1
             for tip in (head, tail):
                 for end in ways_out[first_out[tip] : first_out[tip + 1]]:
-                    score = (total + gain[end // 2]) / np.sqrt(max(reach + length[end // 2], 1.0))
+                    score = (total + gain[end // 2]) / np.sqrt(reach + length[end // 2])
                     if seeds[end // 2] < 0 and score > best:
                         best, way = score, end
             if way < 0:

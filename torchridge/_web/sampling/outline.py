@@ -34,11 +34,12 @@ class Outline:
         probes = sample_of(points, 4000)
         sparse = crowded_radius(tree, probes)
         extent = float(np.quantile(norm(probes - np.median(probes, axis=0)), 0.6))
-        self._radius = radius = max(1.5 * sparse, least_radius, extent / (30 if flat else 10))
+        radius: float = max(1.5 * sparse, least_radius, extent / (30 if flat else 10))
         spacing, wide = (1 / 4 if flat else 1 / 2), max(2.5 * radius, extent / 4)
         if self._ruler.is_round:
-            self._radius = radius = min(radius, 0.5)
+            radius = min(radius, 0.5)
             wide = min(wide, 1.0)
+        self._radius = radius
 
         chart = Chart(geometry, (radius,), points)
         cells = Lattice(chart, spacing).near(chart.scaled(points), wide / radius + 2 * spacing)
@@ -48,8 +49,9 @@ class Outline:
         outside = empty[np.isin(hole, hole[clearance[empty] > wide])]
         self._balls, self._clearance = (Neighbours(chart.native(cells[outside])), np.append(clearance[outside], 0))
         self._tree, self._rim, self._wide = tree, radius * (1 + 2 * spacing), wide
-        self.slack = 0.1 * radius
-        self.volume = max(np.count_nonzero(self.contains(chart.native(cells))), 1) * (spacing * radius) ** geometry.dim
+        self.slack: float = 0.1 * radius
+        inside = int(np.count_nonzero(self.contains(chart.native(cells))))
+        self.volume = max(inside, 1) * (spacing * radius) ** geometry.dim
         self._chart, self._cells, self._spacing = chart, cells, spacing
 
     def contains(self, points: np.ndarray) -> np.ndarray:
