@@ -15,7 +15,8 @@ from torchridge._mocks.mock import Mock, generator, make_mock
 
 _BATCH = 2**18
 _FILAMENT_SCATTER, _CLUSTER_SCATTER = 0.35, 0.6  # In the log of their richness.
-_DISPERSION = np.array([150.0, 500.0, 150.0])  # km/s along the line of sight: filaments, clusters, field.
+_DISPERSION = np.array([150.0, 500.0, 150.0, 150.0])  # km/s along the line of sight, for each kind of galaxy.
+_NEAR_A_FACE = 0.03  # Of the distance between two cells' centres.
 _INFALL = 0.5  # Towards a filament's axis, as a share of the Hubble flow across the same distance.
 
 Inside = Callable[[np.ndarray], np.ndarray]
@@ -25,6 +26,7 @@ class _Skeleton(NamedTuple):
     start: np.ndarray  # Of each edge.
     end: np.ndarray
     corners: np.ndarray
+    seeds: np.ndarray = np.zeros(0)  # The cells' centres, if their faces are wanted.
 
     def samples(self, spacing: float) -> np.ndarray:
         ends = np.cumsum(lengths := norm(self.end - self.start))
@@ -41,10 +43,18 @@ class _Skeleton(NamedTuple):
         return _Skeleton(self.start[touches], self.end[touches], self.corners[inside(self.corners)])
 
 
+class _Mixture(NamedTuple):
+    width: float
+    cluster_width: float
+    clusters: float  # Shares of the galaxies. Filaments have the rest.
+    background: float
+    walls: float
+
+
 class _Galaxies(NamedTuple):
     points: np.ndarray
     offset: np.ndarray  # From the filament's axis.
-    kind: np.ndarray  # 0 in filaments, 1 in clusters, 2 in the field.
+    kind: np.ndarray  # 0 in filaments, 1 in clusters, 2 in the field, 3 in walls.
 
 
 def voronoi_box(
@@ -56,6 +66,9 @@ def voronoi_box(
     clusters: float = 0.15,
     background: float = 0.25,
     seed: int = 0,
+    *,
+    walls: float = 0.0,
+    cluster_width: float | None = None,
 ) -> Mock:
     """A periodic box with filaments along the edges of Voronoi cells.
 
@@ -67,6 +80,8 @@ def voronoi_box(
         width: The Gaussian sigma of filaments and clusters, in the unit of `box`.
         clusters, background: The shares of the galaxies at the cells' corners, and spread uniformly.
         seed: Of all that is random.
+        walls: The share of the galaxies on the cells' faces, which are as thick as filaments are wide.
+        cluster_width: The Gaussian sigma of clusters, where it is not `width`.
 
     Returns:
         A `Mock` in periodic flat space.
@@ -82,7 +97,11 @@ def voronoi_box(
     own = np.all(np.abs((whole.start + whole.end) / box - 1) < 1, axis=1)
     corners = whole.corners[np.all(np.abs(whole.corners / box - 0.5) < 0.5, axis=1)]
     web = _Skeleton(whole.start[own], whole.end[own], corners)
-    galaxies = _populate(web, count, width, clusters, background, rng, lambda size: box * rng.random((size, dim)), None)
+    if walls and dim == 2:
+        raise InputError("in two dimensions the cells' walls are their filaments; give dim=3, or leave out walls")
+    mixture = _Mixture(width, width if cluster_width is None else cluster_width, clusters, background, walls)
+    web = web._replace(seeds=(seeds + copies[:, None]).reshape(-1, dim))
+    galaxies = _populate(web, count, mixture, rng, lambda size: box * rng.random((size, dim)), None)
     truth = web.samples(box * cells ** (-1 / dim) / 200)
     return make_mock(Euclidean(dim, box), galaxies.points % box, truth=truth % box, nodes=corners, cells=seeds)
 
@@ -96,6 +115,8 @@ def voronoi_sky(
     clusters: float = 0.15,
     background: float = 0.45,
     seed: int = 0,
+    *,
+    cluster_width: float | None = None,
 ) -> Mock:
     """A patch of sky with filaments along the edges of Voronoi cells.
 
@@ -106,6 +127,7 @@ def voronoi_sky(
         width: The Gaussian sigma of filaments and clusters, in degrees.
         clusters, background: The shares of the galaxies at the cells' corners, and spread uniformly.
         seed: Of all that is random.
+        cluster_width: The Gaussian sigma of clusters, where it is not `width`.
 
     Returns:
         A `Mock` on the sphere.
@@ -116,9 +138,9 @@ def voronoi_sky(
     seeds = unit(rng.standard_normal((max(8, round(4 * np.pi / np.radians(cell_size) ** 2)), 3)))
     hull = ConvexHull(seeds)
     web = _join(hull.equations[:, :3], hull.neighbors).near(inside)
-    galaxies = _populate(
-        web, count, np.radians(width), clusters, background, rng, lambda size: _directions(ra, dec, size, rng), inside
-    )
+    widths = np.radians([width, width if cluster_width is None else cluster_width])
+    mixture = _Mixture(widths[0], widths[1], clusters, background, 0.0)
+    galaxies = _populate(web, count, mixture, rng, lambda size: _directions(ra, dec, size, rng), inside)
     truth = web.samples(np.radians(cell_size) / 200)
     known = {"truth": unit(truth[inside(truth)]), "nodes": web.corners, "cells": seeds[inside(seeds)]}
     return make_mock(Sphere(), unit(galaxies.points), **known)
@@ -136,6 +158,9 @@ def voronoi_cone(
     velocities: float = 1.0,
     cosmology: Any = "Planck18",
     seed: int = 0,
+    *,
+    walls: float = 0.0,
+    cluster_width: float | None = None,
 ) -> Mock:
     """A light cone with filaments along the edges of Voronoi cells.
 
@@ -150,6 +175,8 @@ def voronoi_cone(
             and 150 km/s elsewhere.
         cosmology: An astropy name or model.
         seed: One seed gives the same galaxies, whatever the scale of their velocities.
+        walls: The share of the galaxies on the cells' faces, which are as thick as filaments are wide.
+        cluster_width: The Gaussian sigma of clusters, where it is not `width`.
 
     Returns:
         A `Mock` on the light cone, whose truth is in real space.
@@ -171,7 +198,8 @@ def voronoi_cone(
     low, high = extent.min(0) - 2 * cell_size, extent.max(0) + 2 * cell_size
     seeds = rng.uniform(low, high, (round(np.prod(high - low) / cell_size**3), 3))
     web = _flat_skeleton(seeds).near(inside)
-    galaxies = _populate(web, count, width, clusters, background, rng, uniform, inside)
+    mixture = _Mixture(width, width if cluster_width is None else cluster_width, clusters, background, walls)
+    galaxies = _populate(web._replace(seeds=seeds), count, mixture, rng, uniform, inside)
     points = observed(galaxies.points)
     hubble = LIGHT_SPEED / distances.mpc_per_redshift(points[:, 3]) / (1 + points[:, 3])
     speed = _DISPERSION[galaxies.kind] * rng.standard_normal(count) - _INFALL * hubble * dot(
@@ -217,31 +245,47 @@ def _join(corners: np.ndarray, neighbours: np.ndarray) -> _Skeleton:
 def _populate(
     web: _Skeleton,
     count: int,
-    width: float,
-    clusters: float,
-    background: float,
+    mixture: _Mixture,
     rng: np.random.Generator,
     uniform: Callable[[int], np.ndarray],
     inside: Inside | None,
 ) -> _Galaxies:
-    if min(clusters, background) < 0 or clusters + background > 1 or not width >= 0:
-        raise InputError("clusters and background must be shares that add up to 1 or less, and width 0 or more")
+    width, cluster_width, clusters, background, walls = mixture
+    if not all(value >= 0 for value in mixture) or clusters + background + walls > 1:
+        raise InputError("clusters, background and walls must be shares that add up to 1 or less, and widths 0 or more")
     span = web.end - web.start
     richness = norm(span) * rng.lognormal(0, _FILAMENT_SCATTER, len(span))
     mass = rng.lognormal(0, _CLUSTER_SCATTER, len(web.corners))
-    shares = np.array([max(0, 1 - clusters - background), clusters if len(mass) else 0, background])
+    shares = np.array([max(0, 1 - clusters - background - walls), clusters if len(mass) else 0, background, walls])
     batches, total = [], 0
     while total < count:
         size = min(count, _BATCH)
-        kind = rng.choice(3, size, p=shares / shares.sum())
+        kind = rng.choice(4, size, p=shares / shares.sum())
         edge = rng.choice(len(span), size, p=richness / richness.sum())
-        offset = width * rng.standard_normal((size, span.shape[1]))
+        offset = np.where(kind == 1, cluster_width, width)[:, None] * rng.standard_normal((size, span.shape[1]))
         points = web.start[edge] + rng.random((size, 1)) * span[edge]
         if shares[1]:
             points[kind == 1] = web.corners[rng.choice(len(mass), np.count_nonzero(kind == 1), p=mass / mass.sum())]
+        if walls:
+            points[kind == 3] = _on_faces(web.seeds, np.count_nonzero(kind == 3), uniform)
         points += offset
         points[kind == 2] = uniform(int((kind == 2).sum()))
         keep = np.ones(size, dtype=bool) if inside is None else inside(points)
         batches.append(_Galaxies(points[keep], (offset * (kind == 0)[:, None])[keep], kind[keep]))
         total += int(keep.sum())
     return _Galaxies(*(np.concatenate(field)[:count] for field in zip(*batches, strict=True)))
+
+
+def _on_faces(seeds: np.ndarray, count: int, uniform: Callable[[int], np.ndarray]) -> np.ndarray:
+    """Uniform points that lie near the plane between their two nearest centres, moved onto it."""
+    from scipy.spatial import cKDTree
+
+    tree, found = cKDTree(seeds), [seeds[:0]]
+    near = _NEAR_A_FACE * np.median(tree.query(seeds, 2)[0][:, 1])
+    while sum(map(len, found)) < count:
+        points = uniform(_BATCH // 8)
+        first, second = seeds[tree.query(points, 2)[1].T]
+        normal = unit(second - first)
+        height = dot(points - (first + second) / 2, normal)
+        found.append((points - height[:, None] * normal)[np.abs(height) < near])
+    return np.concatenate(found)[:count]
