@@ -34,12 +34,13 @@ def sky_web(name: str) -> tr.Web:
 
 
 def peaks_with_modes(web: tr.Web, count: int = 10) -> int:
-    """Of the richest groups, how many have a mode within a bandwidth of the peak of the galaxies' own density."""
+    """Of the peaks of the galaxies' own density in the richest groups, how many have a mode within a bandwidth."""
     used = np.asarray(web.galaxies["USED"])
     points, group = web.points("galaxies").numpy()[used], np.asarray(web.galaxies["GROUP"])[used]
     kde = tr.KDE(points, web.bandwidth, tr.Sphere())
     members = (points[group == number] for number in range(count))
-    peaks = np.array([own[kde.density(own).argmax()] for own in members])
+    densest = np.array([own[kde.density(own).argmax()] for own in members])
+    peaks = np.concatenate([tr.find_modes(kde, start[None]).points.numpy() for start in densest])
     return int(np.sum(cKDTree(web.points("nodes")[web.nodes["MODE"].tolist()]).query(peaks)[0] < web.bandwidth))
 
 
@@ -77,7 +78,7 @@ def surroundings() -> Iterator[Row]:
 
 def inside_walls() -> Iterator[Row]:
     yield "null", "truth found", "false length"
-    mocks = [in_haloes(tr.mocks.walls(5000, filaments=12, seed=seed), seed) for seed in range(5)]
+    mocks = [in_haloes(tr.mocks.walls(5000, filaments=10, seed=seed), seed) for seed in range(5)]
     for null in ("random", "local"):
         shares = []
         for mock in mocks:

@@ -6,17 +6,11 @@ import astropy_healpix as healpix
 import numpy as np
 import pytest
 from astropy.io import fits
-from hypothesis import given
-from hypothesis import strategies as st
 from truth import assert_same_web, flat, patch
 
 import torchridge as tr
-from torchridge._geometry.chart import Chart
 from torchridge._geometry.sky import sky_angles
 from torchridge._options import RecipeOptions, build
-from torchridge._web.network.paths import Paths
-from torchridge._web.rates.extent import extended_scores
-from torchridge._web.rates.false_rate import false_rates
 
 
 def significant_length(web):
@@ -196,36 +190,6 @@ def test_tng100_has_a_web_that_its_shuffled_groups_lack(shared):
     assert significant_length(real) > 2500 and significant_length(false) < 0.1 * significant_length(real)
     crossings = real.connectivity(real.groups[:1000], 2)["CONNECTIVITY"]
     assert np.mean(crossings[:100] > 0) >= 0.9 and crossings[:100].mean() > crossings[300:].mean() + 0.5
-
-
-@given(st.integers(0, 10**6), st.integers(1, 4))
-def test_rates_fall_with_the_score_and_are_no_less_than_counting_gives(seed, catalogues):
-    rng = np.random.default_rng(seed)
-    score, length = rng.normal(1, 2, 50), rng.uniform(1, 9, 50)
-    false_score, false_length = rng.normal(0, 1, 50 * catalogues), rng.uniform(1, 9, 50 * catalogues)
-    rates = false_rates(score, length, false_score, false_length, catalogues)
-    counted = [false_length[false_score >= cut].sum() / catalogues / length[score >= cut].sum() for cut in score]
-    assert (np.diff(rates[np.argsort(score)]) <= 0).all() and (rates > 0).all()
-    assert all(rate >= min(1, *np.array(counted)[score <= own]) for rate, own in zip(rates, score, strict=True))
-
-
-def test_rates_hold_on_scores_of_known_truth_and_noise_alone_seldom_passes():
-    rng, shares, alarms, ones = np.random.default_rng(0), [], 0, np.ones(400)
-    for _ in range(300):
-        score = rng.standard_normal(400)
-        alarms += (false_rates(score, ones, rng.standard_normal(800), np.ones(800), 2) <= 0.1).any()
-        score[:100] += 3
-        kept = false_rates(score, ones, rng.standard_normal(800), np.ones(800), 2) <= 0.1
-        shares.append(kept[100:].sum() / kept.sum())
-    assert 0.04 < np.mean(shares) < 0.1 and alarms <= 6
-
-
-def test_a_path_counts_only_from_where_its_web_leaves_two_clumps():
-    y = np.column_stack([np.arange(12.0), np.zeros(12)])
-    paths = Paths(np.array([0, 1, 2, 2, 3, 4, 4, 5, 6, 6, 7, 9, 10, 11]), np.array([3, 3, 3, 2, 3]))
-    chart, clump = Chart(tr.Euclidean(2), (1.0,), y), np.array([0, 0, 1, 1, 2, 2, 3, 3, 4, 5, 5, 5])
-    scores = extended_scores(chart, y, paths, np.array([9.0, 8, 5, 2, 7]), clump)
-    assert scores.tolist() == [5, 5, 5, 2, -np.inf]
 
 
 def test_a_file_of_the_second_format_opens_whole():

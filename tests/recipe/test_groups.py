@@ -1,26 +1,20 @@
-"""Groups, the window in which they are scattered, and the bandwidth that they choose."""
+"""Groups, the weights of their galaxies, and the bandwidth that they choose."""
 
-import astropy_healpix as healpix
 import numpy as np
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.spatial.distance import cdist, pdist
-from scipy.spatial.transform import Rotation
-from scipy.stats import kstest
-from truth import flat, patch
+from scipy.spatial import cKDTree
+from scipy.spatial.distance import cdist
+from truth import flat
 
 import torchridge as tr
-from torchridge._geometry.cosmology import Distances
 from torchridge._geometry.ruler import Ruler
-from torchridge._geometry.sky import sky_angles
 from torchridge._web.grouping.cross_validation import cross_validate
+from torchridge._web.grouping.crowding import crowding
 from torchridge._web.grouping.linking import find_groups
-from torchridge._web.rates.scattering import scatter
-from torchridge._web.sampling.footprint import InferredFootprint, PixelFootprint
-from torchridge._web.sampling.selection import estimate_selection
-from torchridge._web.sampling.window import EvenWindow, RandomsWindow
+from torchridge._web.sampling.weights import Weights
 
 BOX = Ruler(tr.Euclidean(3, box=100))
 QUICK = {"graph": False, "nodes": False, "mesh_spacing": 3}
@@ -82,62 +76,79 @@ def test_a_rich_cluster_weighs_as_a_power_of_its_richness():
         assert density.max() / density.min() == pytest.approx(ratio, rel=1e-3)
 
 
-def test_a_mask_is_drawn_from_uniformly_in_its_own_frame():
-    rotation = Rotation.from_euler("xyz", [20, 30, 40], degrees=True).as_matrix()
-    footprint = PixelFootprint(healpix.healpix_to_xyz(np.arange(768), 8, order="nested")[2] > 0.01, True, rotation)
-    points = footprint.draw(20_000, np.random.default_rng(0))
-    height = (points @ rotation.T)[:, 2]
-    assert footprint.contains(points).all() and kstest(height[height > 0.2], "uniform", (0.2, 0.8)).pvalue > 0.01
-
-
-def test_an_inferred_footprint_is_drawn_from_uniformly():
-    ra, dec = sky_angles(
-        InferredFootprint(tr.Sphere(), patch(5000, (100, 160), (0, 50))).draw(20_000, np.random.default_rng(0))
+@given(st.integers(0, 10**6))
+def test_crowding_is_the_sum_over_all_pairs(seed):
+    points = field_haloes(60, 0.3, seed).points.numpy()[:500]
+    sigma = np.random.default_rng(seed).uniform(0.3, 0.9, len(points))
+    squares = np.square(BOX.gap(points[:, None], points)).sum(2)
+    np.testing.assert_allclose(
+        crowding(points, sigma, BOX.periods), np.exp(-squares / 2 / sigma[:, None] ** 2).sum(1), rtol=0.03
     )
-    inner = (ra > 102) & (ra < 158) & (dec > 2) & (dec < 48)
-    assert np.mean((ra > 100) & (ra < 160) & (dec > 0) & (dec < 50)) > 0.95
-    low, high = np.sin(np.radians([2, 48]))
-    assert kstest(ra[inner], "uniform", (102, 56)).pvalue > 0.01
-    assert kstest(np.sin(np.radians(dec[inner])), "uniform", (low, high - low)).pvalue > 0.01
 
 
-@pytest.mark.parametrize("kind", ["box", "sky", "cone", "cone with randoms"])
-def test_scattered_groups_keep_their_shapes_and_on_the_cone_their_distances(kind):
-    rng = np.random.default_rng(0)
-    if kind == "box":
-        points, ruler, reach = field_haloes(300).points.numpy(), BOX, 0.6
-        window = EvenWindow(ruler, None, False, None)
-    else:
-        mock = tr.mocks.voronoi_sky(2000) if kind == "sky" else tr.mocks.voronoi_cone(2000)
-        points, reach = tr.mocks.in_haloes(mock, 0.03).points.numpy(), 0.003 if kind == "sky" else 1.0
-        ruler = Ruler(mock.geometry, None if kind == "sky" else Distances("Planck18"))
-        footprint = InferredFootprint(tr.Sphere(), points[:, :3])
-        window = EvenWindow(ruler, footprint, True, None)
-        if "randoms" in kind:
-            window = RandomsWindow(ruler, footprint, True, mock.points.numpy(), np.ones(2000))
-    groups = link(ruler.place(points), reach, ruler)
-    moved = scatter(window, ruler.place(points), groups, groups, rng)
-    before, after = ruler.place(points)[moved.rows], moved.placed
-    assert len(after) > 0.9 * len(points) and np.median(np.linalg.norm(after - before, axis=1)) > 30 * reach
-    for group in range(5):
-        own = groups.label[moved.rows] == group
-        np.testing.assert_allclose(*(pdist(ruler.gap(rows[own][:1], rows[own])) for rows in (before, after)), atol=1e-6)
-    if kind.startswith("cone"):
-        np.testing.assert_allclose(ruler.native(after)[:, 3], points[moved.rows, 3], atol=1e-9)
+@given(st.integers(0, 10**6), st.floats(0.05, 3), st.integers(20, 400))
+def test_more_galaxies_never_make_a_place_less_dense_in_the_ridges_or_in_the_evidence(seed, size, count):
+    rng = np.random.default_rng(seed)
+    field, cluster = rng.uniform(-10, 10, (400, 2)), size * rng.standard_normal((4 * count, 2))
+
+    def height(points, power):
+        weights = Weights(np.ones(len(points)), crowding(points, np.full(len(points), 0.2), [0, 0]), power)
+        return weights.total @ np.exp(-np.square(points).sum(1) / 2)
+
+    poor, rich = (np.concatenate([field, cluster[:members]]) for members in (count, None))
+    assert height(field, 0.5) < height(poor, 0.5) < height(rich, 0.5)
+    assert height(field, 0) < height(poor, 0) < height(rich, 0)
 
 
-def test_randoms_give_their_own_density():
-    randoms = np.sqrt(flat(40_000, 1, 1))
-    places = 0.3 + flat(500, 0.6, 0.6)
-    window = RandomsWindow(Ruler(tr.Euclidean(2)), None, False, randoms, np.ones(len(randoms)))
-    assert np.mean(window.density(places) / (4 * places.prod(1))) == pytest.approx(1, abs=0.03)
+@pytest.mark.slow
+@pytest.mark.parametrize("richness", [200, 1000, 5000])
+@pytest.mark.parametrize("size", [0.5, 2.0])
+def test_a_cluster_of_any_richness_and_size_is_a_node_that_the_web_reaches(size, richness):
+    mock = tr.mocks.voronoi_box(4000, dim=2, cells=8, width=0.6, clusters=0.02, background=0.3)
+    centre = mock.nodes[0].numpy()
+    cluster = (centre + size * np.random.default_rng(0).standard_normal((richness, 2))) % 100
+    web = tr.find_filaments(np.concatenate([mock.points, cluster]), box=100, recipe="auto", bandwidth=1.2)
+
+    def apart(table, rows):
+        return float(tr.metrics.distance_to_ridge(centre[None], web.points(table)[rows.tolist()], mock.geometry))
+
+    assert apart("nodes", web.nodes["MODE"]) < 1.2
+    assert apart("curves", web.curves["SIGNIFICANT"]) < 1.2
+    assert apart("voids", web.voids["UNDERDENSE"]) > 5
 
 
-def test_the_selection_function_of_a_falling_sample_is_recovered_to_its_ends():
-    radii = np.random.default_rng(0).gamma(3, 80, 200_000)
-    radii, trial = radii[(radii > 30) & (radii < 600)], np.linspace(30, 600, 20)
-    expected = np.exp(-trial / 80) / (2 * 80**3) * 200_000 / len(radii)
-    np.testing.assert_allclose(estimate_selection(radii)(trial), expected, rtol=0.06)
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "options", "cluster"),
+    [
+        ("sdss_z005.txt", {}, None),
+        ("6dfgs_shell.csv", {}, (201.99, -31.50)),
+        ("eco_dr1.csv", {"geometry": "sphere", "z_range": (0.018, 0.0245)}, (194.95, 27.98)),
+    ],
+)
+def test_real_clusters_are_modes_and_filaments_reach_coma_and_shapley(shared, name, options, cluster):
+    web = tr.find_filaments(shared / "data" / name, recipe="auto", **options)
+    used = np.asarray(web.galaxies["USED"])
+    points, group = web.points("galaxies")[used], np.asarray(web.galaxies["GROUP"])[used]
+    kde = tr.KDE(points, web.bandwidth, tr.Sphere())
+    starts = [own[kde.density(own).argmax()] for own in (points[group == number] for number in range(10))]
+    peaks, modes = tr.find_modes(kde, torch.stack(starts)).points, web.points("nodes")[web.nodes["MODE"].tolist()]
+    assert (cdist(peaks, modes).min(1) < web.bandwidth).sum() >= 9
+    assert web.filaments["LENGTH"][web.filaments["SIGNIFICANT"]].sum() > (200 if cluster else 400)
+    if cluster:
+        assert web.nearest([cluster])["DISTANCE"][0] < np.degrees(web.bandwidth)
+
+
+def test_mocks_have_walls_and_wide_clusters():
+    mock = tr.mocks.voronoi_box(2000, width=0, clusters=0, background=0, walls=1)
+    first, second, third = cKDTree(mock.cells, boxsize=100).query(mock.points % 100, 3)[0].T
+    assert np.mean(second - first < 1e-9) > 0.9
+    assert np.median(third - second) > 2
+    wide = tr.mocks.voronoi_box(3000, dim=2, cells=3, width=0.1, clusters=1, background=0, cluster_width=0.8)
+    assert cKDTree(wide.nodes, boxsize=100).query(wide.points)[0].mean() == pytest.approx(
+        0.8 * np.sqrt(np.pi / 2), rel=0.05
+    )
+    assert (tr.mocks.walls(thickness=0.5).points[:, 2] % 20).std() == pytest.approx(0.5, rel=0.05)
 
 
 def test_cross_validation_scores_are_those_of_leaving_each_out():

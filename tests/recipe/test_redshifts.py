@@ -33,6 +33,17 @@ def placed_rows(table, column="REDSHIFT"):
     return unit_vectors(table["RA"].value, table["DEC"].value) * DISTANCES.comoving(table[column].value)[:, None]
 
 
+def anywhere(placed, margin):
+    return np.ones(len(placed), dtype=bool)
+
+
+def along_sight(web):
+    curves = web.curves[web.curves["SIGNIFICANT"]]
+    assert len(curves) > 500
+    heading = np.column_stack([curves[f"D{axis}"] for axis in "XYZ"])
+    return np.mean(np.abs((heading * unit(placed_rows(curves))).sum(1)) > 0.9)
+
+
 def falling(count, scale=60.0, seed=0):
     """Unclustered rows whose density falls as exp(-r / scale), from 60 to 260 Mpc."""
     rng = np.random.default_rng(seed)
@@ -83,11 +94,11 @@ def test_fingers_are_compressed_to_round_groups_and_round_groups_are_left_alone(
     centres = rng.permutation(patch(60, **FIELD)) * rng.uniform(150, 250, (60, 1))
     true = np.repeat(centres, 40, axis=0) + 0.4 * rng.standard_normal((2400, 3))
     stretched = true + unit(true) * 4 * rng.standard_normal((2400, 1))
-    compressed = compress_fingers(stretched, np.full(2400, 6.0))
+    compressed = compress_fingers(stretched, np.full(2400, 6.0), anywhere)
     depth = norm(compressed.placed).reshape(60, 40).std(1)
     assert np.median(depth) == pytest.approx(0.4, rel=0.2) and 5 < compressed.elongation < 20
     np.testing.assert_allclose(unit(compressed.placed), unit(stretched), atol=1e-12)
-    assert (compress_fingers(true, np.full(2400, 6.0)).placed == true).all()
+    assert (compress_fingers(true, np.full(2400, 6.0), anywhere).placed == true).all()
 
 
 def test_a_clusters_outskirts_leave_no_sheath_and_the_field_beyond_stays():
@@ -100,8 +111,49 @@ def test_a_clusters_outskirts_leave_no_sheath_and_the_field_beyond_stays():
     observer, small = np.array([0, 0, -200]), np.repeat(rng.uniform([20, 20, -30], [60, 60, 30], (150, 3)), 4, 0)
     small = small + 0.1 * rng.standard_normal((600, 3)) + unit(small - observer) * rng.standard_normal((600, 1))
     placed = np.concatenate([core, sheath, field, small]) - observer
-    moved = compress_fingers(placed, np.full(len(placed), 2.5)).placed
+    moved = compress_fingers(placed, np.full(len(placed), 2.5), anywhere).placed
     assert np.abs(norm(moved[400:412]) - 200).max() < 1.5 and (moved[412:424] == placed[412:424]).all()
+
+
+@pytest.mark.slow
+def test_loose_haloes_lose_their_fingers_too_and_a_web_that_keeps_them_says_so():
+    haloes = tr.mocks.voronoi_box(8000, box=80, cells=12, width=0.7, clusters=0.05)
+    loose = tr.mocks.in_haloes(haloes, 0.1, richest=100)
+    field = {"redshifts": (0.008, 0.036), "ra": (140, 220), "dec": (0, 16), "magnitude_limit": 17}
+    still, moving = (
+        tr.mocks.survey_of_box(loose.points, 80, groups=loose.haloes, velocities=scale, **field) for scale in (0, 1)
+    )
+    true, mended = (tr.find_filaments(rows, recipe="auto") for rows in (still, moving))
+    assert along_sight(mended) == pytest.approx(along_sight(true), abs=0.05)
+    assert "points at the observer" not in mended.summary() + true.summary()
+    kept = tr.find_filaments(moving, recipe="auto", compress_fingers=False)
+    assert "points at the observer" in kept.summary()
+    assert "--compress-fingers" in kept.summary()
+
+
+@pytest.mark.parametrize(
+    ("columns", "note", "geometry"),
+    [
+        ({"z_phot": 1, "z_phot_err": 0.03}, "photometric errors of 9", "sphere"),
+        ({"z": 1, "e_z": 0.03}, "Mpc in 'e_z'", "sphere"),
+        ({"photoz": 1}, "'photoz' is named as photometric", "sphere"),
+        ({"z": 1}, "nothing shows that the redshifts are precise", "comoving"),
+        ({"z": 1, "z_err": 1e-4}, None, "comoving"),
+        ({"z_spec": 1, "z_spec_err": 1e-4, "z_phot_err": 0.03}, None, "comoving"),
+    ],
+)
+def test_sparse_photometric_redshifts_are_noticed(columns, note, geometry):
+    rng = np.random.default_rng(0)
+    table = {"ra": rng.uniform(150, 170, 600), "dec": rng.uniform(-1, 1, 600)}
+    table |= {
+        name: rng.normal(0.55, 0.05, 600) if value == 1 else np.full(600, value) for name, value in columns.items()
+    }
+    web = tr.find_filaments(table, recipe="auto", **QUICK)
+    assert web.meta["geometry"] == geometry
+    assert note in web.summary() if note else "photometric" not in web.summary()
+    if geometry == "sphere":
+        with pytest.warns(tr.InputWarning, match="photometric"):
+            tr.find_filaments(table, geometry="flat", **QUICK)
 
 
 @pytest.mark.slow

@@ -267,7 +267,7 @@ def _populate(
         if shares[1]:
             points[kind == 1] = web.corners[rng.choice(len(mass), np.count_nonzero(kind == 1), p=mass / mass.sum())]
         if walls:
-            points[kind == 3] = _on_faces(web.seeds, np.count_nonzero(kind == 3), uniform)
+            points[kind == 3] = _on_faces(web.seeds, int((kind == 3).sum()), uniform)
         points += offset
         points[kind == 2] = uniform(int((kind == 2).sum()))
         keep = np.ones(size, dtype=bool) if inside is None else inside(points)

@@ -28,6 +28,7 @@ from torchridge._web.rates.part import Part
 from torchridge._web.rates.scattering import LocalShuffle, RandomPlaces, moved
 from torchridge._web.rates.strokes import Strokes, carried_uphill, join_strokes
 from torchridge._web.sample import Grouping, Sample
+from torchridge._web.sampling.sampling import Targets
 from torchridge._web.sampling.weights import Weighing, Weights
 
 # A rate is as precise as the false filaments are many, so a small sample is scattered more often than a large one.
@@ -47,6 +48,7 @@ class _Galaxies(NamedTuple):
     y: np.ndarray
     weights: Weights
     richness: np.ndarray  # That of each one's group.
+    randoms: Density | None
 
 
 class _Weighed(NamedTuple):
@@ -64,7 +66,7 @@ class Calibration:
     grouping: Grouping
     weighing: Weighing
     options: RecipeOptions
-    density: Density  # The sample's own, whose precision and randoms all share.
+    density: Density  # The sample's own, whose precision all share.
     denoise: Denoising
     trim: Trim
     climb: Climb
@@ -81,7 +83,8 @@ class Calibration:
         is_even = self.density.randoms is None and self.weighing.sampling.field_count == 1
         share = min(math.sqrt(_PART_PATHS / len(paths)), 1.0) if is_even and not options.scatterings else 1.0
         groups = self.grouping.groups
-        galaxies = _Galaxies(chart.scaled(self.sample.points), self.sample.weights, groups.richness[groups.label])
+        y, richness = chart.scaled(self.sample.points), groups.richness[groups.label]
+        galaxies = _Galaxies(y, self.sample.weights, richness, self.density.randoms)
         by_chance, own = together(
             chart.device,
             lambda: self._by_chance({"random": count, "local": options.scatterings or max(count // 2, 1)}, share),
@@ -141,21 +144,27 @@ class Calibration:
             found = each_on(chart.device, scattered, tasks)
         return [found[: counts["random"]], found[counts["random"] :]]
 
-    def _scattered(self, null: str, targets: np.ndarray, share: float) -> _Weighed:
+    def _scattered(self, null: str, targets: Targets, share: float) -> _Weighed:
         """With the groups at these targets, and weighed anew as the sample was."""
         chart, ruler, sampling = self.describe.chart, self.sample.ruler, self.weighing.sampling
         groups, own = self.grouping.groups, self.sample.weights
-        placed, rows = moved(sampling, ruler.place(self.sample.points), groups, targets)
+        placed, rows = moved(sampling, ruler.place(self.sample.points), groups, targets.placed)
         crowded = crowding(placed, self.grouping.reach[rows], ruler.periods)
         weights = Weights(own.given[rows], crowded, own.power, self.weighing.level(placed))
-        galaxies, part = (
-            _Galaxies(chart.scaled(ruler.native(placed)), weights, groups.richness[groups.label[rows]]),
-            None,
-        )
+        y, richness = chart.scaled(ruler.native(placed)), groups.richness[groups.label[rows]]
+        galaxies, part = _Galaxies(y, weights, richness, self._randoms_without(targets.taken)), None
         if share < 1:
-            part = Part(chart, self.describe.region, sampling.on_sky, chart.scaled(ruler.native(targets)), share)
-        skeleton = self._skeleton(self._draw(galaxies.y, weights.total), part)
+            part = Part(chart, self.describe.region, sampling.on_sky, chart.scaled(ruler.native(targets.placed)), share)
+        skeleton = self._skeleton(self._draw(y, weights.total), galaxies.randoms, part)
         return self._weigh(null, skeleton, galaxies)._replace(part=part)
+
+    def _randoms_without(self, taken: np.ndarray) -> Density | None:
+        """A group that lay on a random would be divided by itself, and chance would seem weaker than it is."""
+        if self.sample.randoms is None or not 0 < len(np.unique(taken)) < len(self.sample.randoms[1]):
+            return self.density.randoms
+        points, weight = (np.delete(part, taken, axis=0) for part in self.sample.randoms)
+        chart = self.describe.chart
+        return density_of(chart, [self._draw(chart.scaled(points), weight)], self.density.dtype, rough=True)
 
     def _draw(self, y: np.ndarray, weight: np.ndarray) -> Draw:
         return Draw(y, weight * (len(self.sample.points) / weight.sum()), np.ones(len(y), dtype=np.int8))
@@ -166,7 +175,7 @@ class Calibration:
             weights = weights._replace(crowding=np.minimum(weights.crowding, galaxies.richness))
         groups = density_of(chart, [self._draw(galaxies.y, weights.total)], self.density.dtype, rough=True)
         points = skeleton.points.take(skeleton.paths.vertex)
-        crest = crest_at(chart, groups.over(self.density.randoms), self.contrast, points)
+        crest = crest_at(chart, groups.over(galaxies.randoms), self.contrast, points)
         evidence = crest.against_surroundings if null == "local" else crest.against_random
         return _Weighed(skeleton, evidence, self._sampling(points.y))
 
@@ -175,10 +184,10 @@ class Calibration:
         sampling, placed = self.weighing.sampling, self.sample.ruler.place(self.describe.chart.native(y))
         return norm(placed) if sampling.has_depth or len(y) == 0 else sampling.number_density(placed)
 
-    def _skeleton(self, galaxies: Draw, part: Part | None) -> Skeleton:
+    def _skeleton(self, galaxies: Draw, randoms: Density | None, part: Part | None) -> Skeleton:
         """By the sample's own stages, less all that a skeleton does not need."""
         chart, region, options = self.describe.chart, part or self.describe.region, self.options
-        whole = density_of(chart, [galaxies], self.density.dtype, rough=True).over(self.density.randoms)
+        whole = density_of(chart, [galaxies], self.density.dtype, rough=True).over(randoms)
         density = self.denoise(chart, [galaxies], whole, rough=True)[1]
         anchors = galaxies.y[part.is_near(galaxies.y, _MESH_REACH)] if part else galaxies.y
         mesh = lay_mesh(chart, region, anchors, options.mesh_spacing)

@@ -13,7 +13,7 @@ from torchridge._web.field.climbing import points_at
 from torchridge._web.field.draws import density_of, scaled_sample
 from torchridge._web.grouping.linking import Groups, find_clumps
 from torchridge._web.sample import Grouping
-from torchridge._web.sampling.sampling import Sampling
+from torchridge._web.sampling.sampling import Sampling, Targets
 from torchridge._web.sampling.weights import Weights
 
 _CLUMP_LINKS = 1.7  # Linking lengths. Fewer would part diffuse clumps, and more would join the groups of filaments.
@@ -33,7 +33,8 @@ def moved(sampling: Sampling, placed: np.ndarray, groups: Groups, targets: np.nd
         placed = placed - 2 * dot(placed, normal)[:, None] * normal + further[groups.label]
     else:
         placed = wrap(placed + (targets - groups.centres)[groups.label], sampling.ruler.periods)
-    rows = np.flatnonzero(sampling.contains(placed))
+    is_inside = sampling.contains(placed)
+    rows = np.flatnonzero(is_inside | ~is_inside.any())  # A few galaxies in one clump may all land outside.
     return Scattered(placed[rows], rows)
 
 
@@ -53,13 +54,14 @@ class RandomPlaces:
         self._clump[groups.label] = clumps.label
         self._apart = ruler.arc(norm(ruler.gap(clumps.centres[self._clump], groups.centres)))[:, None]
 
-    def targets(self, rng: np.random.Generator) -> np.ndarray:
-        places = self._sampling.random_places(self._centres, self._weight, rng)[self._clump]
+    def targets(self, rng: np.random.Generator) -> Targets:
+        centres, taken = self._sampling.random_places(self._centres, self._weight, rng)
+        places = centres[self._clump]
         heading = rng.standard_normal(places.shape)
         if not self._sampling.ruler.is_round:
-            return places + self._apart * unit(heading)
+            return Targets(places + self._apart * unit(heading), taken)
         heading = unit(heading - dot(heading, places)[:, None] * places)
-        return places * np.cos(self._apart) + heading * np.sin(self._apart)
+        return Targets(places * np.cos(self._apart) + heading * np.sin(self._apart), taken)
 
 
 class LocalShuffle:
@@ -72,12 +74,12 @@ class LocalShuffle:
         self._mean, self._axes = _neighbourhoods(chart, ruler.native(centres))
         self._density = sampling.number_density(centres)
 
-    def targets(self, rng: np.random.Generator) -> np.ndarray:
+    def targets(self, rng: np.random.Generator) -> Targets:
         """Moves are refused as in Metropolis's method, so that edges and uneven depth stay as they are."""
         moves = self._mean + np.einsum("ni,nij->nj", rng.standard_normal(self._axes.shape[:2]), self._axes)
         proposed = self._ruler.place(self._chart.native(self._y + moves))
         is_likely = rng.random(len(moves)) * self._density < self._sampling.number_density(proposed)
-        return np.where((is_likely & self._sampling.contains(proposed))[:, None], proposed, self._centres)
+        return Targets(np.where((is_likely & self._sampling.contains(proposed))[:, None], proposed, self._centres))
 
 
 def _neighbourhoods(chart: Chart, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

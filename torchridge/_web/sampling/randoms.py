@@ -31,8 +31,8 @@ class Randoms:
             return density
         return density[Neighbours(anchors, periods).nearest(placed)[1][:, 0]]
 
-    def at_ranks(self, ranks: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """For each rank from 0 to 1, the random within whose distance that share of the weight lies."""
-        # Taken from a resample, they differ from the randoms by as much shot noise as real galaxies do.
-        pool = self.placed[rng.choice(len(self.weight), len(self.weight), p=self.weight / self.weight.sum())]
-        return pool[np.argsort(norm(pool))[np.minimum((ranks * len(pool)).astype(np.int64), len(pool) - 1)]]
+    def at_ranks(self, ranks: np.ndarray, by_distance: bool) -> np.ndarray:
+        """For each rank from 0 to 1, the row of the random that has this share of the weight before it."""
+        order = np.argsort(norm(self.placed)) if by_distance else np.arange(len(self.placed))
+        reached = np.cumsum(self.weight[order])
+        return order[np.minimum(np.searchsorted(reached, ranks * reached[-1]), len(order) - 1)]

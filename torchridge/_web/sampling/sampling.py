@@ -27,6 +27,11 @@ class _Spread(NamedTuple):
     selection: Selection | None
 
 
+class Targets(NamedTuple):
+    placed: np.ndarray
+    taken: np.ndarray = np.zeros(0, dtype=np.int64)  # The randoms whose places those are.
+
+
 @dataclass(frozen=True, eq=False)
 class Sampling:
     """Rows are in the ruler's coordinates. On the sky, the footprint is one of directions."""
@@ -119,17 +124,18 @@ class Sampling:
         angle = np.minimum(margin / norm(placed), 1.0)
         return self.footprint.edge_distance(unit(placed), 2 * float(angle.max(initial=0)), angle) > angle
 
-    def random_places(self, centres: np.ndarray, weight: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def random_places(self, centres: np.ndarray, weight: np.ndarray, rng: np.random.Generator) -> Targets:
         """One for each of these weighted rows, such that their weights follow the mean density."""
         if self.randoms:
-            return self.randoms.at_ranks(self._ranks(centres, weight, rng), rng)
+            taken = self.randoms.at_ranks(self._ranks(centres, weight, rng), self.has_depth)
+            return Targets(self.randoms.placed[taken], taken)
         places = np.empty_like(centres)
         for spread, (field, rows) in zip(self._weights, self._fields(centres), strict=True):
             own = centres[rows]
             places[rows] = field.draw(len(own), rng) if field else rng.random(own.shape) * self.ruler.periods
             if spread.selection:
                 places[rows] *= spread.selection.quantile(self._ranks(own, weight[rows], rng))[:, None]
-        return places
+        return Targets(places)
 
     def _ranks(self, centres: np.ndarray, weight: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Uniform from 0 to 1. Where there are distances they keep about their order, but no wall across the beam."""
