@@ -1,4 +1,4 @@
-"""Measure how real the filaments of the auto recipe are, and print the tables of docs/auto.md."""
+"""Measure how real the filaments of the auto recipe are, and print those tables of docs/validation.md."""
 
 import argparse
 from collections.abc import Iterator

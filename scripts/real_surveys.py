@@ -1,4 +1,4 @@
-"""Measure the recipes on redshift surveys, and print the tables of docs/data/redshift-surveys.md."""
+"""Measure the recipes on redshift surveys, and print those tables of docs/validation.md."""
 
 import argparse
 import tempfile

@@ -14,6 +14,7 @@ from torchridge._geometry.ruler import Ruler
 from torchridge._web.grouping.cross_validation import cross_validate
 from torchridge._web.grouping.crowding import crowding
 from torchridge._web.grouping.linking import find_groups
+from torchridge._web.rates.evidence import POWER
 from torchridge._web.sampling.weights import Weights
 
 BOX = Ruler(tr.Euclidean(3, box=100))
@@ -97,7 +98,7 @@ def test_more_galaxies_never_make_a_place_less_dense_in_the_ridges_or_in_the_evi
 
     poor, rich = (np.concatenate([field, cluster[:members]]) for members in (count, None))
     assert height(field, 0.5) < height(poor, 0.5) < height(rich, 0.5)
-    assert height(field, 0) < height(poor, 0) < height(rich, 0)
+    assert height(field, POWER) < height(poor, POWER) < height(rich, POWER)
 
 
 @pytest.mark.slow

@@ -58,7 +58,7 @@ def test_a_part_gives_the_rates_of_a_whole_scattering(shared, monkeypatch):
 
     monkeypatch.setattr(calibration, "Part", Recorded)
     partial, whole = (tr.find_filaments(path, recipe="auto", scatterings=count).filaments for count in (None, 1))
-    assert len(parts) == 1
+    assert len(parts) == 2  # One for each null.
     for rate in (0.03, 0.1, 0.3):
         found, expected = (table["LENGTH"].value[table["FALSE_RATE"] <= rate].sum() for table in (partial, whole))
         assert expected > 50_000

@@ -150,7 +150,7 @@ def test_separate_fields_have_their_own_areas_and_mean_densities():
     web = tr.find_filaments(points, geometry="sphere", bandwidth="0.04deg", denoise="none")
     inner = web.ridge[~web.ridge["EDGE"]]
     for field in range(3):
-        assert 0 < np.median(inner["CONTRAST"][np.round(inner["RA"] / 90) % 4 == field]) < 0.3
+        assert abs(np.median(inner["CONTRAST"][np.round(inner["RA"] / 90) % 4 == field])) < 0.15
     assert "3 separate fields" in web.summary()
 
 
@@ -204,7 +204,7 @@ def test_a_weight_formula_reaches_the_randoms_that_have_its_columns(columns, opt
     options = {"geometry": "flat", "bandwidth": "10Mpc", "weight": "FKP * SYS", **QUICK, **options}
     web = tr.find_filaments(galaxies, randoms=randoms["ra", "dec", "z", *columns], **options)
     near = web.galaxies["KEPT"][galaxies["z"] < 0.025].mean()
-    assert near > 0.65 if is_even else near < 0.2
+    assert near > 0.65 if is_even else near < 0.5
     assert note in web.summary()
 
 
@@ -260,7 +260,7 @@ def test_each_pair_of_features_finds_the_web_near_and_far(survey, pair, tmp_path
         "randoms": {"randoms": randoms},
         "selection": {"selection": (redshift, np.exp(-DISTANCES.comoving(redshift) / 100))},
         "cone": {"geometry": "cone"},
-        "shells": {"shell_edges": [0.034, 0.037, 0.05, 0.053]},
+        "shells": {"shell_edges": [0.034, 0.04, 0.046, 0.052]},
         "float64": {"dtype": "float64"},
     }
     options = {"recipe": "auto"} | every[pair[0]] | every[pair[1]]

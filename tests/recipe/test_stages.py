@@ -173,8 +173,13 @@ def test_a_footprints_short_cut_changes_no_distance_that_matters():
         InferredFootprint(tr.Sphere(), patch(5000, (100, 160), (0, 40))),
         patch(20_000, (60, 200), (-30, 70), 1),
     )
-    found, expected = footprint.edge_distance(points, 0.05, 0.04), footprint._distance_to_balls(points, 0.05, 0.05)
-    expected[(expected > 0) & (footprint._tree.nearest(points)[0][:, 0] >= footprint._wide)] = -np.inf
+    found, expected = (
+        footprint.edge_distance(points, 0.05, 0.04),
+        footprint.outlines[0]._distance_to_balls(points, 0.05, 0.05),
+    )
+    expected[
+        (expected > 0) & (footprint.outlines[0]._tree.nearest(points)[0][:, 0] >= footprint.outlines[0]._wide)
+    ] = -np.inf
     outside = -2 * footprint.slack
     np.testing.assert_array_equal(found.clip(outside, 0.04), expected.clip(outside, 0.04))
     assert 0.05 < (found == 0.05).mean() < 0.3

@@ -1,5 +1,7 @@
 """Whether a sample on the sky is deep enough, and its redshifts precise enough, for three dimensions."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from torchridge._errors import InputError
@@ -21,26 +23,35 @@ _UNPROVEN = (
 )
 
 
-def suits_three_dimensions(catalog: Catalog, distances: Distances, notes: list[str]) -> bool:
-    """If a deep sample does not, or may not, a note says why."""
+class Depth(NamedTuple):
+    suits: bool  # Three dimensions.
+    note: str | None = None  # Why a deep sample does not, or may not.
+
+
+def judge_depth(catalog: Catalog, distances: Distances) -> Depth:
     if catalog.ra is None or catalog.redshift is None or np.mean(catalog.redshift > 0) < 0.5:
-        return False
+        return Depth(False)
     rows = sample_of(np.flatnonzero(catalog.redshift > 0), _ROWS)
     radii = distances.comoving(catalog.redshift[rows])
     if np.ptp(np.quantile(radii, [0.05, 0.95])) < _DEEP:
-        return False
-    fault, precision = _stated_fault(catalog, distances), catalog._provenance.precision
-    if catalog.redshift_error is None and not fault:
-        is_sharp = _look_sharp(directions(catalog)[rows], radii)
-        if is_sharp is False:
-            fault = "neighbours on the sky are far apart in redshift, as with photometric ones, which are too rough"
-        elif precision and precision.is_photometric and not (is_sharp or precision.error_column):
-            fault = f"the column {precision.column} is named as photometric redshifts, which are too rough"
-        elif not (is_sharp or (precision and precision.error_column)):
-            notes.append(_UNPROVEN)
-    if fault:
-        notes.append(f"{fault} for three dimensions, so the whole depth is seen on the sphere; {_REMEDY}")
-    return not fault
+        return Depth(False)
+    if fault := _stated_fault(catalog, distances):
+        return _refused(fault)
+    if catalog.redshift_error is not None or (is_sharp := _look_sharp(directions(catalog)[rows], radii)):
+        return Depth(True)
+    if is_sharp is False:
+        return _refused(
+            "neighbours on the sky are far apart in redshift, as with photometric ones, which are too rough"
+        )
+    if (precision := catalog._provenance.precision) and precision.error_column:
+        return Depth(True)
+    if precision and precision.is_photometric:
+        return _refused(f"the column {precision.column} is named as photometric redshifts, which are too rough")
+    return Depth(True, _UNPROVEN)
+
+
+def _refused(fault: str) -> Depth:
+    return Depth(False, f"{fault} for three dimensions, so the whole depth is seen on the sphere; {_REMEDY}")
 
 
 def doubts_of_depth(catalog: Catalog, distances: Distances) -> list[str]:

@@ -22,7 +22,7 @@ from torchridge._limits import FEWEST_GALAXIES
 from torchridge._options import AUTO_IN_DEPTH, LATER_DEFAULTS, PATH_OPTIONS, ReadOptions, RecipeOptions, flag, is_word
 from torchridge._parsing import split_measure
 from torchridge._pipeline.boxes import check_box, choose_box
-from torchridge._pipeline.depth import doubts_of_depth, suits_three_dimensions
+from torchridge._pipeline.depth import doubts_of_depth, judge_depth
 from torchridge._pipeline.loading import load_any, load_companion, load_randoms
 from torchridge._pipeline.masking import lay_mask
 from torchridge._pipeline.randoms import covered, keeping
@@ -61,14 +61,16 @@ def gather_inputs(
     flat = isinstance(options.box, tuple) or options.geometry not in (None, "sphere", "cone")
     catalog = _weighted(load_any(source, reading, flat), weights)
     geometry, notes, alerts = options.geometry, list(catalog._provenance.notes), list(catalog._provenance.alerts)
-    is_geometry_given = geometry is not None
-    if geometry is None and options.recipe == "auto" and not (in_shells or _is_an_angle(options.bandwidth)):
-        geometry = "flat" if suits_three_dimensions(catalog, Distances(cosmology), notes) else None
+    if options.recipe == "auto" and not (in_shells or _is_an_angle(options.bandwidth)):
+        depth = judge_depth(catalog, Distances(cosmology))
+        geometry = "flat" if geometry is None and depth.suits else geometry
+        if depth.note and (options.geometry is None or (depth.suits and geometry != "sphere")):
+            notes.append(depth.note)
     coordinates = choose_coordinates(catalog, geometry, choose_box(catalog, options, notes), cosmology)
     catalog, options = _positive(coordinates.usable(catalog)), _along_the_line_of_sight(options, coordinates)
     if coordinates.has_depth:
         catalog = with_errors(catalog)
-        alerts += doubts_of_depth(catalog, coordinates.distances) if is_geometry_given else []
+        alerts += doubts_of_depth(catalog, coordinates.distances) if options.geometry is not None else []
     if catalog.redshift_error is not None and not (coordinates.has_depth or in_shells):
         notes.append("redshift errors change nothing on the sphere; 'survey' weighs galaxies in shells by them")
     if catalog.positions is not None:

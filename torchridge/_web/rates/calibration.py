@@ -22,7 +22,7 @@ from torchridge._web.field.places import Describer
 from torchridge._web.grouping.crowding import crowding
 from torchridge._web.network.filaments import Rates, Skeleton, Verdict, trace_skeleton
 from torchridge._web.network.nodes import find_modes, to_modes
-from torchridge._web.rates.evidence import Ranking, crest_at
+from torchridge._web.rates.evidence import POWER, Ranking, crest_at
 from torchridge._web.rates.false_rate import false_rates, rounded_up
 from torchridge._web.rates.part import Part
 from torchridge._web.rates.scattering import LocalShuffle, RandomPlaces, moved
@@ -170,7 +170,7 @@ class Calibration:
         return Draw(y, weight * (len(self.sample.points) / weight.sum()), np.ones(len(y), dtype=np.int8))
 
     def _weigh(self, null: str, skeleton: Skeleton, galaxies: _Galaxies) -> _Weighed:
-        chart, weights = self.describe.chart, galaxies.weights._replace(power=0.0)
+        chart, weights = self.describe.chart, galaxies.weights._replace(power=POWER)
         if null == "local":  # Shot noise is that of whole groups, so neighbouring ones must not share their weight.
             weights = weights._replace(crowding=np.minimum(weights.crowding, galaxies.richness))
         groups = density_of(chart, [self._draw(galaxies.y, weights.total)], self.density.dtype, rough=True)

@@ -1,7 +1,7 @@
 """How strongly the groups, and not their galaxies, speak for a filament at each place. Lengths are in bandwidths.
 
-Each galaxy weighs as one over its crowding. So a compact group counts once, and a cluster counts by the room that it
-fills: however rich it grows, its place does not empty.
+Each galaxy weighs nearly as one over its crowding. So a compact group counts about once, and a cluster by the room that
+it fills: however rich it grows, its place does not empty.
 """
 
 from typing import NamedTuple
@@ -18,6 +18,8 @@ from torchridge._web.field.climbing import Ends, points_at
 from torchridge._web.field.contrast import Contrast
 from torchridge._web.field.noise import across, curvature_at
 
+# A compact group of N weighs as N to this power. At zero it could add less than it takes from the galaxies around it.
+POWER = 0.15
 _FLAT_CREST = 0.05  # A curvature. It gives a dense place some evidence where the kernel sees no crest.
 _LEVEL_VERTICES, _MOST_LEVELS = 600, 16  # So many vertices are some 30 filaments.
 _CHUNK = 2**17  # Points whose Hessians are held at a time.

@@ -23,7 +23,7 @@ _Rows = np.ndarray | slice
 class _Spread(NamedTuple):
     """Of the galaxies' number or weight in one field."""
 
-    share: float
+    density: float  # Its share, over its area or volume.
     selection: Selection | None
 
 
@@ -61,7 +61,7 @@ class Sampling:
         is_weighted = bool(np.ptp(weight))
         weights = blank._spreads(placed, weight) if is_weighted else numbers
         if selection:
-            given = [_Spread(spread.share, selection) for spread in numbers]
+            given = [_Spread(spread.density, selection) for spread in numbers]
             numbers, weights = given, _changed(given, weights, numbers)
         radii = [norm(placed[rows]) for rows in blank._sample_rows(placed)]
         depths = np.array([(own.min(), own.max()) for own in radii])
@@ -159,24 +159,25 @@ class Sampling:
         return [rows if len(placed[rows]) >= FEWEST_GALAXIES else slice(None) for _, rows in self._fields(placed)]
 
     def _spreads(self, placed: np.ndarray, weight: np.ndarray) -> list[_Spread]:
-        shares = [max(weight[rows].sum(), weight.mean()) / weight.sum() for _, rows in self._fields(placed)]
-        return [
-            _Spread(share, estimate_selection(norm(placed[rows]), weight[rows]) if self.has_depth else None)
-            for share, rows in zip(shares, self._sample_rows(placed), strict=True)
-        ]
+        spreads = []
+        for (field, own), rows in zip(self._fields(placed), self._sample_rows(placed), strict=True):
+            share = max(weight[own].sum(), weight.mean()) / weight.sum()
+            volume = field.volume if field else np.prod(self.ruler.periods)
+            selection = estimate_selection(norm(placed[rows]), weight[rows]) if self.has_depth else None
+            spreads.append(_Spread(share / volume, selection))
+        return spreads
 
     def _even(self, spreads: list[_Spread], placed: np.ndarray) -> np.ndarray:
         density = np.empty(len(placed))
-        for (share, selection), (field, rows) in zip(spreads, self._fields(placed), strict=True):
-            volume = field.volume if field else np.prod(self.ruler.periods)
-            density[rows] = share / volume * (selection(norm(placed[rows])) if selection else 1)
+        for (mean, selection), (_, rows) in zip(spreads, self._fields(placed), strict=True):
+            density[rows] = mean * (selection(norm(placed[rows])) if selection else 1)
         return density
 
 
 def _changed(spreads: list[_Spread], after: list[_Spread], before: list[_Spread]) -> list[_Spread]:
     return [
         _Spread(
-            own.share * new.share / old.share,
+            own.density * new.density / old.density,
             own.selection and new.selection and old.selection and own.selection.times(new.selection, old.selection),
         )
         for own, new, old in zip(spreads, after, before, strict=True)
