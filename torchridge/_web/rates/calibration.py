@@ -22,11 +22,10 @@ from torchridge._web.field.places import Describer
 from torchridge._web.grouping.crowding import crowding
 from torchridge._web.network.filaments import Rates, Skeleton, Verdict, trace_skeleton
 from torchridge._web.network.nodes import find_modes, to_modes
-from torchridge._web.rates.evidence import POWER, Ranking, crest_at
-from torchridge._web.rates.false_rate import false_rates, rounded_up
+from torchridge._web.rates.evidence import POWER, crest_at
 from torchridge._web.rates.part import Part
+from torchridge._web.rates.rating import Weighed, rate_paths
 from torchridge._web.rates.scattering import LocalShuffle, RandomPlaces, moved
-from torchridge._web.rates.strokes import Strokes, carried_uphill, join_strokes
 from torchridge._web.sample import Grouping, Sample
 from torchridge._web.sampling.sampling import Targets
 from torchridge._web.sampling.weights import Weighing, Weights
@@ -37,7 +36,6 @@ _SCATTERINGS = {2000: 1, 500: 2, 0: 4}  # For a skeleton of at least so many pat
 _PART_PATHS = 4000
 _ROUGH = Stopping(tol=2e-3, max_iter=30)  # A skeleton needs only some of the starts on each stretch of ridge.
 _MESH_REACH = 2.0  # No start is further from its galaxy.
-_PAR = 0.6  # The rank of evidence above which a place adds to its stroke's score.
 _STREAM = 2**32  # Apart from those of the bootstrap's replicates.
 _NULLS = ("random", "local")
 
@@ -49,15 +47,6 @@ class _Galaxies(NamedTuple):
     weights: Weights
     richness: np.ndarray  # That of each one's group.
     randoms: Density | None
-
-
-class _Weighed(NamedTuple):
-    """A skeleton, with the evidence against one null at each vertex of its paths."""
-
-    skeleton: Skeleton
-    evidence: np.ndarray
-    sampling: np.ndarray
-    part: Part | None = None  # Of the volume, outside which no stroke is counted.
 
 
 @dataclass(frozen=True)
@@ -90,38 +79,12 @@ class Calibration:
             lambda: self._by_chance({"random": count, "local": options.scatterings or max(count // 2, 1)}, share),
             lambda: [self._weigh(null, skeleton, galaxies) for null in _NULLS],
         )
-        random, local = (self._rates(*pair, share) for pair in zip(own, by_chance, strict=True))
+        random, local = (rate_paths(chart, *pair, share) for pair in zip(own, by_chance, strict=True))
         rates = Rates(random, np.maximum(random, local))
         followed = rates.local if options.null == "local" else rates.random
         return Verdict(paths, followed <= (options.cut_on_false_rate or 0.0), rates, count)
 
-    def _rates(self, own: _Weighed, by_chance: list[_Weighed], share: float) -> np.ndarray:
-        """Of each path."""
-        ranking = Ranking(
-            np.concatenate([each.evidence for each in by_chance]), np.concatenate([each.sampling for each in by_chance])
-        )
-        false_score, false_length = np.hstack([self._false_strokes(each, ranking) for each in by_chance])
-        strokes = self._strokes(own, ranking)
-        rates = false_rates(strokes.score, strokes.length, false_score, false_length, share * len(by_chance))
-        rates = rounded_up(rates, len(false_score))[strokes.label]
-        return carried_uphill(own.skeleton.paths, own.skeleton.points.log_value, rates)
-
-    def _strokes(self, weighed: _Weighed, ranking: Ranking) -> Strokes:
-        chart, y, paths = self.describe.chart, weighed.skeleton.points.y, weighed.skeleton.paths
-        gain = np.zeros(len(y))
-        gain[paths.vertex] = ranking(weighed.evidence, weighed.sampling) - _PAR
-        return join_strokes(paths, paths.lengths(chart, y, gain), paths.lengths(chart, y))
-
-    def _false_strokes(self, weighed: _Weighed, ranking: Ranking) -> np.ndarray:
-        """(2, k): the score and the length of each."""
-        if not (paths := weighed.skeleton.paths):
-            return np.zeros((2, 0))
-        strokes = self._strokes(weighed, ranking)
-        middles = weighed.skeleton.points.y[paths.vertex[(paths.start + paths.sizes // 2)[strokes.seed]]]
-        counted = weighed.part.distance(middles) == 0 if weighed.part else slice(None)
-        return np.stack([strokes.score, strokes.length])[:, counted]
-
-    def _by_chance(self, counts: dict[str, int], share: float) -> list[list[_Weighed]]:
+    def _by_chance(self, counts: dict[str, int], share: float) -> list[list[Weighed]]:
         """So many scatterings for each null."""
         sample, sampling, chart = self.sample, self.weighing.sampling, self.describe.chart
         random, local = together(
@@ -131,7 +94,7 @@ class Calibration:
         )
         tasks, done = [(null, number) for null in _NULLS for number in range(counts[null])], []
 
-        def scattered(task: tuple[str, int]) -> _Weighed:
+        def scattered(task: tuple[str, int]) -> Weighed:
             null, number = task
             rng = np.random.default_rng([self.options.seed, _STREAM, _NULLS.index(null), number])
             weighed = self._scattered(null, (local if null == "local" else random).targets(rng), share)
@@ -144,7 +107,7 @@ class Calibration:
             found = each_on(chart.device, scattered, tasks)
         return [found[: counts["random"]], found[counts["random"] :]]
 
-    def _scattered(self, null: str, targets: Targets, share: float) -> _Weighed:
+    def _scattered(self, null: str, targets: Targets, share: float) -> Weighed:
         """With the groups at these targets, and weighed anew as the sample was."""
         chart, ruler, sampling = self.describe.chart, self.sample.ruler, self.weighing.sampling
         groups, own = self.grouping.groups, self.sample.weights
@@ -169,7 +132,7 @@ class Calibration:
     def _draw(self, y: np.ndarray, weight: np.ndarray) -> Draw:
         return Draw(y, weight * (len(self.sample.points) / weight.sum()), np.ones(len(y), dtype=np.int8))
 
-    def _weigh(self, null: str, skeleton: Skeleton, galaxies: _Galaxies) -> _Weighed:
+    def _weigh(self, null: str, skeleton: Skeleton, galaxies: _Galaxies) -> Weighed:
         chart, weights = self.describe.chart, galaxies.weights._replace(power=POWER)
         if null == "local":  # Shot noise is that of whole groups, so neighbouring ones must not share their weight.
             weights = weights._replace(crowding=np.minimum(weights.crowding, galaxies.richness))
@@ -177,7 +140,7 @@ class Calibration:
         points = skeleton.points.take(skeleton.paths.vertex)
         crest = crest_at(chart, groups.over(galaxies.randoms), self.contrast, points)
         evidence = crest.against_surroundings if null == "local" else crest.against_random
-        return _Weighed(skeleton, evidence, self._sampling(points.y))
+        return Weighed(skeleton, evidence, self._sampling(points.y))
 
     def _sampling(self, y: np.ndarray) -> np.ndarray:
         """What the number of groups under the kernel changes with."""
