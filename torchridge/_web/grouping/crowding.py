@@ -24,7 +24,8 @@ from torchridge._geometry.search.tree import (
 )
 
 _REACH = 3.5  # Sigmas.
-_POINTLIKE = 0.1  # Sigmas. A node of the tree with no larger a radius counts as if all of it were at its centre.
+# A node of the tree with so small a radius in sigmas, and so many galaxies, counts as if all were at its centre.
+_POINTLIKE, _MANY = 0.1, 256
 _TASK_POINTS = 2**12
 
 
@@ -55,7 +56,7 @@ def _count(tree: Tree, points: np.ndarray, sigma: np.ndarray, counts: np.ndarray
             if square_to_box(tree, node, point, periods) > _REACH**2 * variance:
                 continue
             first, last, half = tree.nodes[node, FIRST], tree.nodes[node, LAST], load(tree.boxes[node, 1])
-            if total(half * half) < _POINTLIKE**2 * variance:
+            if last - first > _MANY and total(half * half) < _POINTLIKE**2 * variance:
                 square = square_between(tree.boxes[node, 0], row, point, periods, tree.periods)
                 count += (last - first) * np.exp(-square / (2 * variance))
             elif tree.nodes[node, SECOND_CHILD]:

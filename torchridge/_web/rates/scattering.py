@@ -16,7 +16,7 @@ from torchridge._web.sample import Grouping
 from torchridge._web.sampling.sampling import Sampling, Targets
 from torchridge._web.sampling.weights import Weights
 
-_CLUMP_LINKS = 1.7  # Linking lengths. Fewer would part diffuse clumps, and more would join the groups of filaments.
+_CLUMP_LINKS = 1.75  # Linking lengths. Fewer would part diffuse clumps, and more would join the groups of filaments.
 _SURROUNDINGS = 2.4  # Bandwidths: the sigma of the Gaussian within which groups show their wall or cloud.
 
 
