@@ -140,13 +140,15 @@ def test_given_options_displace_a_configs(tmp_path):
             with_config(path, {})
 
 
-def test_a_run_gives_the_columns_of_the_first_format():
+def test_a_run_gives_the_columns_of_the_first_format_and_then_the_later_ones():
     fixtures = Path(__file__).parents[1] / "fixtures" / "v1"
     released = tr.read_web(fixtures / "web.fits")
     web = tr.find_filaments(fixtures / "galaxies.csv", **released.options)
+    added = {"filaments": ["WIDTH_RESOLVED"], "voids": ["UNDERDENSE"]}
     for name in ("ridge", "nodes", "filaments", "curves", "galaxies", "voids"):
         found, expected = (
             [(each.name, each.dtype, each.unit) for each in getattr(own, name).itercols()] for own in (web, released)
         )
-        assert found == expected
+        assert found[: len(expected)] == expected
+        assert [each[0] for each in found[len(expected) :]] == added.get(name, [])
     assert web.meta["run"] == released.meta["run"]
