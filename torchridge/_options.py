@@ -151,7 +151,7 @@ class RecipeOptions:
         "the rate that is cut: against groups at random places, or within their walls (default: random)",
     )
     scatterings: int | None = _option(
-        None, parse.whole(1, MOST_SCATTERINGS), "N", "catalogues behind each rate (default: 1 to 4, by size)"
+        None, parse.whole(1, MOST_SCATTERINGS), "N", "catalogues behind each rate (default: 1 to 8, by size)"
     )
     bootstrap: int = _option(0, parse.whole(0, MOST_REPLICATES), "B", "the number of bootstrap replicates")
     bootstrap_kind: str = _choice("nonparametric", "nonparametric|smoothed|groups", "how replicates are drawn")

@@ -31,7 +31,7 @@ from torchridge._web.sampling.sampling import Targets
 from torchridge._web.sampling.weights import Weighing, Weights
 
 # A rate is as precise as the false filaments are many, so a small sample is scattered more often than a large one.
-_SCATTERINGS = {2000: 1, 500: 2, 0: 4}  # For a skeleton of at least so many paths. The local null has half as many.
+_SCATTERINGS = {2000: 1, 500: 2, 200: 4, 0: 8}  # From so many paths on. The local null has half as many.
 # Past so many paths a part of the volume is enough: the share sqrt(this / paths). So precision still grows with size.
 _PART_PATHS = 4000
 _ROUGH = Stopping(tol=2e-3, max_iter=30)  # A skeleton needs only some of the starts on each stretch of ridge.
