@@ -90,7 +90,7 @@ def test_the_local_rate_is_the_stricter_and_the_summary_and_picture_give_both(we
     for column in ("FALSE_RATE", "LOCAL_FALSE_RATE"):
         assert f"{length_at(web, column):,.5g}" in web.summary()
     labels = [text.get_text() for text in web.plot().legends[0].get_texts()]
-    assert {"filaments, by both rates", "not by the local rate"} <= set(labels)
+    assert {"filaments, by both rates", "filaments, by the random null only"} <= set(labels)
 
 
 @pytest.mark.slow

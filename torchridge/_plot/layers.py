@@ -46,8 +46,8 @@ def _kinds(tables: dict[str, Any], lines: Any, rate: Any) -> list[tuple[np.ndarr
     passes, passes_locally = (np.asarray(filaments[name])[row] <= rate for name in ("FALSE_RATE", "LOCAL_FALSE_RATE"))
     return [
         (passes_locally, COLOURS["significant"], 1.4, "filaments, by both rates"),
-        (passes & ~passes_locally, COLOURS["diffuse"], 1.1, "not by the local rate"),
-        (~passes, COLOURS["weak"], faint, "by neither"),
+        (passes & ~passes_locally, COLOURS["diffuse"], 1.1, "filaments, by the random null only"),
+        (~passes, COLOURS["weak"], faint, "not significant"),
     ]
 
 
