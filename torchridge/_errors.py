@@ -17,6 +17,12 @@ class InputWarning(UserWarning):
     """Input that can be used, but is probably not what was meant. The message gives the cause and the remedy."""
 
 
+def is_out_of_memory(error: BaseException) -> bool:
+    """Only CUDA has a class for it. MPS and the CPU raise a plain RuntimeError."""
+    signs = ("OutOfMemoryError", "out of memory", "can't allocate memory", "not enough memory", "Invalid buffer size")
+    return isinstance(error, MemoryError) or any(sign in f"{type(error).__name__} {error}" for sign in signs)
+
+
 class SurveyError(RuntimeError):
     """Some shells of a survey failed. The others are saved.
 

@@ -4,6 +4,7 @@ import errno
 import os
 import re
 import sys
+import threading
 import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -13,6 +14,7 @@ from unittest.mock import MagicMock
 import numpy as np
 import pytest
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 from truth import CASES, share_within
 
 import torchridge as tr
@@ -102,12 +104,13 @@ def test_a_torch_that_lacks_kernels_for_mps_is_refused_at_once(monkeypatch):
 
 
 @pytest.mark.parametrize("backend", ["raster", "tensor"])
-def test_a_raster_that_does_not_fit_is_tried_once(backend, monkeypatch):
+@pytest.mark.parametrize("error", [torch.cuda.OutOfMemoryError("simulated"), RuntimeError("MPS backend out of memory")])
+def test_a_raster_that_does_not_fit_is_tried_once(backend, error, monkeypatch):
     case, tries = CASES["plane"], []
 
     def full(*_):
         tries.append(1)
-        raise torch.cuda.OutOfMemoryError("simulated")
+        raise error
 
     points, start = case.sample(1000), case.sample(200, seed=1)
     expected = tr.find_ridges(case.kde(points, backend=backend), start)
@@ -209,3 +212,39 @@ def test_the_manuals_slurm_jobs_have_a_wall_time_and_use_their_cpus(monkeypatch)
     exec(re.search(r"```python\n(.*?)```", manual, re.DOTALL)[1], {})
     settings = jobs.SLURMCluster.call_args.kwargs
     assert settings["walltime"] and f"OMP_NUM_THREADS={settings['job_cpu']}" in settings["job_script_prologue"][0]
+
+
+def test_mps_needs_no_scatter_reduce_of_int64(monkeypatch):
+    class LikeMostMacs(TorchDispatchMode):
+        def __torch_dispatch__(self, operation, types, arguments=(), keywords=None):
+            if "scatter_reduce" in str(operation) and arguments[0].dtype == torch.int64:
+                raise RuntimeError("not supported for torch.int64")
+            return operation(*arguments, **keywords or {})
+
+    with LikeMostMacs():
+        web = tr.find_filaments(tr.mocks.cross(300).points, geometry="sphere", bandwidth="4deg", backend="tensor")
+        monkeypatch.setattr(devices, "_WITHOUT_FLOAT64", ("cpu",))
+        assert devices.resolve_device("cpu").type == "cpu"
+    assert web.filaments["SIGNIFICANT"].any()
+
+
+def test_tf32_stays_off_until_the_last_of_overlapping_calls_ends():
+    before = torch.get_float32_matmul_precision()
+    torch.set_float32_matmul_precision("high")
+    entered, may_leave = threading.Event(), threading.Event()
+
+    def first_call():
+        with devices.computing_on(devices.HOST):
+            entered.set()
+            may_leave.wait(20)
+
+    try:
+        (first := threading.Thread(target=first_call)).start()
+        entered.wait(20)
+        with devices.computing_on(devices.HOST):
+            may_leave.set()
+            first.join()
+            assert torch.backends.cuda.matmul.fp32_precision == "ieee"
+        assert torch.backends.cuda.matmul.fp32_precision == "tf32"
+    finally:
+        torch.set_float32_matmul_precision(before)

@@ -10,7 +10,7 @@ from typing import Any
 from torchridge._cli import commands
 from torchridge._cli.parser import make_parser
 from torchridge._display import announcing
-from torchridge._errors import InputError, SurveyError
+from torchridge._errors import InputError, SurveyError, is_out_of_memory
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -25,7 +25,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (InputError, SurveyError, OSError) as error:
         _say("error", error)
     except (MemoryError, RuntimeError) as error:
-        if not (isinstance(error, MemoryError) or _is_out_of_memory(error)):
+        if not is_out_of_memory(error):
             raise
         _say(
             "error",
@@ -41,12 +41,6 @@ def run() -> None:
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     sys.exit(main())
-
-
-def _is_out_of_memory(error: RuntimeError) -> bool:
-    """As torch says it on CUDA, on MPS and on the CPU."""
-    signs = ("OutOfMemoryError", "out of memory", "can't allocate memory", "not enough memory")
-    return any(sign in repr(error) or sign in str(error) for sign in signs)
 
 
 def _compiling_notice(is_quiet: bool) -> Callable[[bool], None]:

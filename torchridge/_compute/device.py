@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import torch
 
+from torchridge._compute.precision import full_precision
 from torchridge._compute.threads import each, task_threads
 from torchridge._errors import InputError
 
@@ -48,8 +49,9 @@ def _check_rarer_kernels(probe: torch.Tensor) -> None:
     """MPS gained these late. Without this, a run would fail at the stage that first needs one."""
     try:
         index = probe.long()
+        probe.scatter_reduce(0, index, probe, "amax")  # Most Macs lack it for int64, so nothing here needs that.
         for values in (probe, index):
-            values.scatter_reduce(0, index, values, "amax").index_copy(0, index.cumsum(0) - 1, values).sort(stable=True)
+            values.index_copy(0, index.cumsum(0) - 1, values).sort(stable=True)
         torch.searchsorted(index, index << 40)
         torch.linalg.inv_ex(probe.hypot(probe).diag())
     except RuntimeError as error:
@@ -115,21 +117,5 @@ def computing_on(device: torch.device) -> Iterator[None]:
         stack.enter_context(task_threads())
         if torch.amp.is_autocast_available(device.type):
             stack.enter_context(torch.autocast(device.type, enabled=False))
-        cuda = torch.backends.cuda.matmul
-        if hasattr(torch.backends, "fp32_precision"):
-            for backend in (cuda, torch.backends.mkldnn.matmul):  # type: ignore[attr-defined]
-                if backend.fp32_precision not in ("ieee", "none"):
-                    stack.callback(_restore_precision, backend, backend.fp32_precision)
-                    backend.fp32_precision = "ieee"
-        elif (before := torch.get_float32_matmul_precision()) != "highest":
-            stack.callback(torch.set_float32_matmul_precision, before)
-            torch.set_float32_matmul_precision("highest")
+        stack.enter_context(full_precision())
         yield
-
-
-def _restore_precision(backend: object, value: str) -> None:
-    # "none" inherits the global setting; if that gives the old value, go on inheriting it.
-    for candidate in ("none", value):
-        setattr(backend, "fp32_precision", candidate)  # noqa: B010
-        if getattr(backend, "fp32_precision") == value:  # noqa: B009
-            return

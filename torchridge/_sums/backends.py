@@ -6,7 +6,7 @@ import torch
 
 from torchridge._compute.device import is_host
 from torchridge._compute.threads import lazy
-from torchridge._errors import InputError
+from torchridge._errors import InputError, is_out_of_memory
 from torchridge._geometry.arrays import to_rows
 from torchridge._geometry.sampling import sample_of
 from torchridge._geometry.search.tree import AXES
@@ -57,8 +57,8 @@ class Backends:
         name = self.choice(evaluations)
         try:
             return self._named(name)
-        except torch.cuda.OutOfMemoryError:
-            if name != "raster":
+        except RuntimeError as error:
+            if name != "raster" or not is_out_of_memory(error):
                 raise
         # Its size is set by the data, so a second try would fail too. The others work in any budget.
         self._is_raster_too_large = True

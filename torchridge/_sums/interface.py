@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchridge._compute.device import each_on, memory_budget
 from torchridge._compute.threads import chunks
+from torchridge._errors import is_out_of_memory
 from torchridge._geometry.arrays import columns, put_columns
 from torchridge._geometry.space import Space
 
@@ -102,8 +103,8 @@ class Sums(ABC):
         while True:
             try:
                 return work()
-            except torch.cuda.OutOfMemoryError:
-                if self.budget <= _SMALLEST_BUDGET:
+            except RuntimeError as error:
+                if self.budget <= _SMALLEST_BUDGET or not is_out_of_memory(error):
                     raise
             self.shrink()
 
