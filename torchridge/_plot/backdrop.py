@@ -42,6 +42,9 @@ def _on_grid(place: np.ndarray, values: np.ndarray, side: list[float]) -> tuple[
 
 
 def _projected(place: np.ndarray, values: np.ndarray, side: float, limits: Any) -> tuple[np.ndarray, Any]:
+    # The planes of a cube fall on each other, and their mean is shown.
+    keys, first, same = np.unique(place @ [1, 1j], return_index=True, return_inverse=True)
+    place, values = place[first], np.bincount(same, values, len(keys)) / np.bincount(same)
     step = np.ptp(limits, axis=1).max() / _ACROSS
     grid = np.stack(np.meshgrid(*(np.arange(low + step / 2, high, step) for low, high in limits), indexing="ij"), -1)
     nearest = Neighbours(place).nearest(grid.reshape(-1, 2), reach=_REACH * side)[1][:, 0]

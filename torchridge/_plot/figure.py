@@ -1,30 +1,25 @@
-"""The picture that suits a result: a sky map, a wedge or a slab."""
+"""The picture that suits a result: maps of the sky, wedges, strips or a slab."""
 
+import math
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
 from torchridge._errors import InputError
-from torchridge._geometry.geometries import periods
 from torchridge._io.atomic import atomic_file
 from torchridge._io.coordinates import Coordinates
 from torchridge._io.results.file import Result
 from torchridge._plot.backdrop import draw_map
 from torchridge._plot.contents import checked_slab, choose_shell, galaxy_places
-from torchridge._plot.layers import Projection, draw_galaxies, draw_layers, set_text_title
-from torchridge._plot.sky import SkyMap
+from torchridge._plot.layers import draw_galaxies, draw_layers, set_text_title
+from torchridge._plot.panels import Panel, Slab, View, sky_view, slab_view
+from torchridge._plot.wedges import wedge_view
 
 _WIDTH, _COLOUR_BAR = 9.0, 1.3  # Inches.
-_SLAB, _MAP_SLAB = 5.0, 3.0  # Bandwidths.
-
-
-class _View(NamedTuple):
-    project: Projection
-    caption: str
+_MAP_SLAB = 3.0  # Bandwidths.
 
 
 def check_picture(path: Path) -> None:
@@ -38,144 +33,79 @@ def save(figure: Figure, path: Path, overwrite: bool) -> None:
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=200, bbox_inches="tight")
 
 
-def draw(
-    result: Result, shell: int | None, slab: tuple[float, float] | None, title: str | None, fingers: bool
-) -> Figure:
+def draw(result: Result, shell: int | None, slab: Slab, title: str | None, fingers: bool) -> Figure:
     coordinates = Coordinates.from_meta(result.meta)
     tables, bandwidth, caption = choose_shell(result, shell)
     about = result.meta.get("map")
     observed, galaxies = galaxy_places(tables["MAP" if about else "GALAXIES"], coordinates, fingers)
-    tables["GALAXIES"], slab = galaxies, checked_slab(slab, coordinates.geometry.dim >= 3)
-
-    if about and coordinates.geometry.dim == 3:  # A cube's middle is furthest from its edges.
-        middle, half = np.median(galaxies["Z"]), _MAP_SLAB / 2 * bandwidth[0]
-        slab = slab or (middle - half, middle + half)
+    tables["GALAXIES"] = galaxies
+    view = choose_view(galaxies, coordinates, bandwidth, slab, bool(about))
+    if about and coordinates.has_depth and not slab and len(curves := tables["CURVES"]) and curves["SIGNIFICANT"].any():
+        tables["CURVES"] = curves[curves["SIGNIFICANT"]]  # The noise of all a cube's planes would hide its web.
 
     figure = Figure(layout="compressed" if about else "constrained")
-    *before, axes = figure.subplots(1, 1 + fingers, squeeze=False)[0]
-    view = {"sky": _sky, "wedge": _wedge, "slab": _slab}[coordinates.picture](
-        axes, galaxies, coordinates, bandwidth, slab
-    )
-    (left, right), (bottom, top) = axes.get_xlim(), axes.get_ylim()
-    entries = draw_layers(
-        axes, tables, view.project, min(right - left, top - bottom) / 3, result.meta["options"].get("false_rate")
-    )
-    if about:
-        draw_map(
-            axes, tables["MAP"], view.project, np.degrees(about["block"]) if coordinates.on_sky else about["block"]
-        )
-        if not coordinates.on_sky and about["in_pixels"]:
-            axes.set(xlabel="X [pixels]", ylabel="Y [pixels]")
-    for panel in before:
-        draw_galaxies(panel, observed, _wedge(panel, galaxies, coordinates, bandwidth, slab).project)
-        set_text_title(panel, "As observed")
-    shape = float(np.clip((top - bottom) / (right - left), 0.15, 1.3))
-    figure.set_size_inches(
-        (1 + fingers) * _WIDTH / max(1, shape / 0.8) + _COLOUR_BAR * bool(about), _WIDTH * min(shape, 0.8) + 0.9
-    )
-    figure.legend(
-        handles=entries,
-        loc="outside lower center",
-        ncols=7,
-        frameon=False,
-        fontsize=9,
-        handletextpad=0.4,
-        columnspacing=1.2,
-    )
-    set_text_title(axes, caption + view.caption if title is None else title)
+    rows = lay_out(figure, view.panels, 1 + fingers, _COLOUR_BAR * bool(about))
+    entries: dict[str, Any] = {}
+    for panel, (*before, axes) in zip(view.panels, rows, strict=True):
+        longest = min(np.ptp(axes.get_xlim()), np.inf if panel.is_strip else np.ptp(axes.get_ylim())) / 3
+        drawn = draw_layers(axes, tables, panel.project, longest, result.meta["options"].get("false_rate"))
+        entries |= {entry.get_label(): entry for entry in drawn}
+        if about:
+            draw_map(
+                axes, tables["MAP"], panel.project, np.degrees(about["block"]) if coordinates.on_sky else about["block"]
+            )
+            if not coordinates.on_sky and about["in_pixels"]:
+                axes.set(xlabel="X [pixels]", ylabel="Y [pixels]")
+        for beside in before:
+            draw_galaxies(beside, observed, panel.project)
+    if fingers:
+        set_text_title(rows[0][0], "As observed")
+    finish(figure, rows[0][-1], list(entries.values()), caption + view.caption if title is None else title, view)
     return figure
 
 
-def _sky(axes: Any, galaxies: Any, coordinates: Coordinates, bandwidth: list[float], slab: object) -> _View:
-    sky = SkyMap(np.asarray(galaxies["RA"]), np.asarray(galaxies["DEC"]))
-    sky.frame(axes)
-
-    def project(table: Any) -> tuple[np.ndarray, np.ndarray]:
-        return sky.place(np.asarray(table["RA"]), np.asarray(table["DEC"])), np.ones(len(table), dtype=bool)
-
-    return _View(project, f"bandwidth {np.degrees(bandwidth[0]):.3g}°")
-
-
-def _fullest(values: np.ndarray, thickness: float) -> tuple[float, float]:
-    ordered = np.sort(values)
-    low = ordered[(np.searchsorted(ordered, ordered + thickness) - np.arange(len(ordered))).argmax()]
-    return float(low), float(low + thickness)
+def choose_view(galaxies: Any, coordinates: Coordinates, bandwidth: list[float], slab: Any, is_map: bool) -> View:
+    slab = checked_slab(slab, coordinates.geometry.dim >= 3)
+    if coordinates.picture == "sky" or (is_map and coordinates.on_sky):
+        return sky_view(galaxies, bandwidth, slab, is_map)
+    if coordinates.picture == "wedge":
+        return wedge_view(galaxies, coordinates, bandwidth, slab)
+    if is_map and coordinates.geometry.dim == 3:  # A cube's middle is furthest from its edges.
+        middle, half = np.median(galaxies["Z"]), _MAP_SLAB / 2 * bandwidth[0]
+        slab = slab or (middle - half, middle + half)
+    return slab_view(galaxies, coordinates, bandwidth, slab)
 
 
-def _wedge(
-    axes: Any, galaxies: Any, coordinates: Coordinates, bandwidth: list[float], slab: tuple[float, float] | None
-) -> _View:
-    """RA against comoving distance, for a range of Dec."""
-    distances = coordinates.distances
-    ra, dec, redshift = (np.asarray(galaxies[name]) for name in ("RA", "DEC", "REDSHIFT"))
-    angle = coordinates.outline_bandwidth(coordinates.from_columns(galaxies), tuple(bandwidth))
-    low, high = slab or _fullest(dec, _SLAB * np.degrees(angle))
-    # The wedge begins after the widest gap in RA.
-    ordered = np.sort(ra)
-    gaps = np.diff(ordered, append=ordered[0] + 360)
-    first, span = ordered[(gaps.argmax() + 1) % len(gaps)], 360 - gaps.max()
-    squeeze = np.cos(np.radians((low + high) / 2)) if span < 300 else 1.0
-
-    def place(longitude: Any, z: Any) -> np.ndarray:
-        turn = np.radians((longitude - first - span / 2 + 180) % 360 - 180) * squeeze
-        return np.column_stack(
-            np.broadcast_arrays(-np.sin(turn) * distances.comoving(z), np.cos(turn) * distances.comoving(z))
-        )
-
-    def project(table: Any) -> tuple[np.ndarray, np.ndarray]:
-        return place(np.asarray(table["RA"]), np.asarray(table["REDSHIFT"])), np.asarray(
-            (table["DEC"] >= low) & (table["DEC"] <= high)
-        )
-
-    sweep, near, far = np.linspace(first, first + span, 361), redshift.min(), redshift.max()
-    outline = np.concatenate([place(sweep, far), place(sweep[::-1], near), place(first, far)])
-    axes.plot(*outline.T, color="0.1", lw=0.8)
-    for z in MaxNLocator(5).tick_values(near, far):
-        if near < z <= far:
-            axes.plot(*place(sweep, z).T, color="0.82", lw=0.45, zorder=0.5)
-            axes.annotate(f"z = {z:.4g}", place(first, z)[0], (4, -4), textcoords="offset points", va="top", fontsize=8)
-    for value in MaxNLocator(7, steps=[1, 1.5, 2, 3, 6, 10]).tick_values(first, first + span):
-        if first <= value <= first + span:
-            ray = place(value, np.array([near, far]))
-            axes.plot(*ray.T, color="0.82", lw=0.45, zorder=0.5)
-            axes.annotate(
-                f"{value % 360:g}°",
-                ray[1],
-                12 * ray[1] / np.hypot(*ray[1]),
-                textcoords="offset points",
-                ha="center",
-                va="center",
-                fontsize=8,
-            )
-    margin = 0.05 * np.ptp(outline, axis=0).max()
-    axes.set(
-        aspect="equal",
-        xlim=np.quantile(outline[:, 0], [0, 1]) + np.array([-margin, margin]),
-        ylim=np.quantile(outline[:, 1], [0, 1]) + np.array([-margin, margin]),
-    )
-    axes.set_axis_off()
-    return _View(project, f"RA against redshift for {low:.1f}° ≤ Dec ≤ {high:.1f}°")
+def lay_out(figure: Figure, panels: list[Panel], copies: int = 1, spare_width: float = 0.0) -> list[list[Any]]:
+    """Size the figure, and return so many framed axes for each panel, side by side."""
+    is_stacked = copies > 1 or any(panel.is_strip for panel in panels)
+    across = 1 if is_stacked else min(math.ceil(math.sqrt(len(panels))), 3)
+    grid = figure.add_gridspec(math.ceil(len(panels) / across), across * copies)
+    rows = [
+        [figure.add_subplot(grid[copies * number + copy]) for copy in range(copies)] for number in range(len(panels))
+    ]
+    for panel, own in zip(panels, rows, strict=True):
+        for axes in own:
+            panel.frame(axes)
+        if panel.label:
+            set_text_title(own[-1], panel.label, 9)
+    shapes = np.array([float(own[0].get_aspect()) * own[0].get_data_ratio() for own in rows])
+    if len(panels) == 1:
+        shape = float(np.clip(shapes[0], 0.15, 1.3))
+        figure.set_size_inches(copies * _WIDTH / max(1, shape / 0.8) + spare_width, _WIDTH * min(shape, 0.8) + 0.9)
+        return rows
+    width = _WIDTH / across * (1 if is_stacked else 1.3)
+    heights = [
+        min(own.max(), 0.8 if is_stacked else 1.3) * width
+        for own in np.split(shapes, range(across, len(shapes), across))
+    ]
+    grid.set_height_ratios(heights)
+    figure.set_size_inches(copies * across * (width + spare_width), sum(heights) + 0.6 * len(heights) + 0.9)
+    return rows
 
 
-def _slab(
-    axes: Any, galaxies: Any, coordinates: Coordinates, bandwidth: list[float], slab: tuple[float, float] | None
-) -> _View:
-    """The first two coordinates, for a range of the last."""
-    names, points = coordinates.axes, coordinates.from_columns(galaxies)
-    low, high = (
-        (-np.inf, np.inf) if coordinates.geometry.dim < 3 else slab or _fullest(points[:, -1], _SLAB * bandwidth[-1])
-    )
-
-    def project(table: Any) -> tuple[np.ndarray, np.ndarray]:
-        rows = coordinates.from_columns(table)
-        return rows[:, :2], (rows[:, -1] >= low) & (rows[:, -1] <= high)
-
-    limits = np.quantile(points[:, :2], [0, 1] if any(periods(coordinates.geometry)) else [0.001, 0.999], axis=0)
-    limits += (
-        np.array([[-1], [1]]) * np.ptp(limits, axis=0).max() * (0.0 if any(periods(coordinates.geometry)) else 0.03)
-    )
-    axes.set(aspect="equal", xlim=limits[:, 0], ylim=limits[:, 1])
-    for label, name in zip((axes.set_xlabel, axes.set_ylabel), names, strict=False):
-        label(name + f" [{coordinates.length_unit}]" * bool(coordinates.length_unit), parse_math=False, usetex=False)
-    within = f", {low:.4g} ≤ {names[-1]} ≤ {high:.4g}" * bool(np.isfinite(low))
-    return _View(project, f"bandwidth {', '.join(f'{width:.3g}' for width in bandwidth)}{within}")
+def finish(figure: Figure, first: Any, entries: list[Any], title: str, view: View) -> None:
+    """Add the legend, and the title: over the first axes if they are the only panel."""
+    style = {"frameon": False, "fontsize": 9, "handletextpad": 0.4, "columnspacing": 1.2}
+    figure.legend(handles=entries, loc="outside lower center", ncols=7, **style)
+    set_text_title(first if len(view.panels) == 1 else figure, title)

@@ -19,10 +19,12 @@ _BAND = "#f7d2c4"
 _MOST_GALAXIES = 150_000
 
 
-def set_text_title(axes: Any, text: str) -> None:
-    """Whatever it holds, it is shown as it is."""
+def set_text_title(place: Any, text: str, size: float = 11) -> None:
+    """Over axes or a figure. Whatever it holds, it is shown as it is."""
     shown = "".join(char if char.isprintable() else " " for char in text)
-    axes.set_title(shown, fontsize=11, parse_math=False, usetex=False)
+    (place.set_title if hasattr(place, "set_title") else place.suptitle)(
+        shown, fontsize=size, parse_math=False, usetex=False
+    )
 
 
 def draw_galaxies(axes: Any, galaxies: Any, project: Projection) -> None:

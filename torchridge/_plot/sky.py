@@ -31,6 +31,19 @@ class SkyMap:
         if self.is_whole:
             self.low, self.high = np.array([-172.0, -86.0]), np.array([172.0, 86.0])
 
+    @property
+    def area(self) -> float:
+        """That of the frame."""
+        return float(np.prod(self.high - self.low))
+
+    @property
+    def centre(self) -> tuple[float, float]:
+        return self._ra, self._dec
+
+    @property
+    def name(self) -> str:
+        return f"RA {_degrees(round(self._ra, 1) % 360)}, Dec {_degrees(round(self._dec, 1))}"
+
     def place(self, ra: np.ndarray, dec: np.ndarray) -> np.ndarray:
         if self.is_whole:
             south, east, up = unit_vectors((ra - 180) / 2, dec).T[[2, 1, 0]] * [[-1], [2], [1]]
@@ -73,7 +86,11 @@ class SkyMap:
         is_polar = np.ptp(ra) > 340
         ra_span = (0, 360) if is_polar else (ra.min(), ra.max())
         dec_span = (max(dec.min() - 0.05 * np.ptp(dec), -90), min(dec.max() + 0.05 * np.ptp(dec), 90))
-        locator = MaxNLocator(8, steps=[1, 1.5, 2, 3, 6, 10] if np.ptp(dec) > 20 else [1, 2, 5, 10])
+        # A small panel has room for fewer labels.
+        locator = MaxNLocator(
+            8 if axes.get_gridspec().ncols == 1 else 5,
+            steps=[1, 1.5, 2, 3, 6, 10] if np.ptp(dec) > 20 else [1, 2, 5, 10],
+        )
         meridians = np.arange(0, 360, 30) if np.ptp(ra) > 200 else locator.tick_values(*ra_span)
         sweep = np.linspace(0, 1, 721)
         lines = {

@@ -48,7 +48,7 @@ def make_scene(result: Result, shell: int | None, slab: Any, fingers: bool, room
     tracers = tables["MAP" if is_map else "GALAXIES"]
     observed, galaxies = galaxy_places(tracers, coordinates, fingers)
     slab = checked_slab(slab, in_shells or coordinates.geometry.dim >= 3)
-    depth, (low, high) = "DEC" if coordinates.on_sky else coordinates.axes[-1], slab or (-np.inf, np.inf)
+    depth, (low, high) = _slab_column(coordinates, is_map), slab or (-np.inf, np.inf)
 
     def in_slab(table: Any) -> np.ndarray:
         return np.asarray((table[depth] >= low) & (table[depth] <= high))
@@ -81,6 +81,12 @@ def make_scene(result: Result, shell: int | None, slab: Any, fingers: bool, room
     scene |= {"layers": layers, "colours": COLOURS, "notes": list(dict.fromkeys(packer.notes))}
     scene["limits"] = _limits(stage, stage.place(framed), layers.get("filaments", {}).get("points"))
     return scene, f"The web of {caption.removesuffix(', ')}" if shell is None else caption.removesuffix(", ")
+
+
+def _slab_column(coordinates: Coordinates, is_map: bool) -> str:
+    if not coordinates.on_sky:
+        return coordinates.axes[-1]
+    return "REDSHIFT" if is_map and coordinates.has_depth else "DEC"
 
 
 @dataclass
