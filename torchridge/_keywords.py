@@ -26,6 +26,7 @@ class ReadKeywords(TypedDict, total=False):
     where: str | None
     carry: ArrayLike | None
     chunks: bool | None
+    unique: bool | None
 
 
 class RecipeKeywords(TypedDict, total=False):
@@ -88,6 +89,7 @@ class ClusterKeywords(TypedDict, total=False):
 class MapKeywords(TypedDict, total=False):
     map: bool | None
     field: str | int | None
+    planes: ArrayLike | None
     noise: Any
 
 

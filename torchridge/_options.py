@@ -66,6 +66,7 @@ class ReadOptions:
     where: str | None = _option(None, parse.text, "TEST", "keep the rows that pass, as in 'mass > 1e11 and pid == -1'")
     carry: tuple[str, ...] | None = _option(None, parse.several(parse.text), "A,B", "columns to copy into GALAXIES")
     chunks: bool = _switch(True, "read all the files of a simulation's split output")
+    unique: bool = _switch(False, "drop rows that repeat an earlier row's position")
 
 
 @dataclass(frozen=True)
@@ -86,7 +87,10 @@ class RecipeOptions:
         "the side or sides of a periodic box in the positions' unit, or 'none' (default: what the file states)",
     )
     cosmology: Any = _option(
-        "Planck18", parse.anything, "MODEL", "for distances: an astropy name, or 'FlatLambdaCDM(H0=70, Om0=0.3)'"
+        None,
+        parse.anything,
+        "MODEL",
+        "an astropy name, or 'FlatLambdaCDM(H0=70, Om0=0.3)' (default: what the file states, or Planck18)",
     )
     bandwidth: tuple[str, ...] | str | None = _option(
         None,
@@ -199,7 +203,10 @@ class MapOptions:
     """Maps and cubes"""
 
     map: bool | None = _switch(None, "read a map, not a catalogue; a file that plainly holds one needs no such flag")
-    field: str | None = _column("the column of a HEALPix table (default: the first)")
+    field: str | None = _column("the column of a HEALPix table, or the plane of an image (default: the first)")
+    planes: tuple[int, ...] | None = _option(
+        None, parse.several(parse.whole(1, 10**9)), "FIRST,LAST", "sum these planes of a FITS cube, counted from 1"
+    )
     noise: Any = _option(
         None,
         parse.noise,
@@ -256,7 +263,7 @@ RIVALS = (
 LATER_DEFAULTS = {
     name: getattr(group, name)
     for group, later in (
-        (ReadOptions, ["chunks"]),
+        (ReadOptions, ["chunks", "unique"]),
         (RecipeOptions, ["recipe", "groups", "linking_length", "richness_power"]),
     )
     for name in later

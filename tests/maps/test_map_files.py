@@ -134,11 +134,12 @@ def test_bad_files_are_refused_in_one_line(tmp_path, capsys):
     header.update(NAXIS1=2048, NAXIS2=2048, NAXIS3=2048)
     (tmp_path / "huge.fits").write_bytes(header.tostring().encode())
     spectral = WCS(naxis=3)
-    spectral.wcs.ctype = ["RA---TAN", "DEC--TAN", "FREQ"]
+    spectral.wcs.ctype = ["RA---TAN", "DEC--TAN", "VRAD"]
+    spectral.wcs.crval = [0, 0, -1e4]
     fits.writeto(tmp_path / "spectral.fits", np.ones((5, 5, 5)), spectral.to_header())
     (tmp_path / "short.fits").write_bytes(gzip.decompress(write("fits.gz", tmp_path).read_bytes())[:9000])
     np.save(tmp_path / "table.npy", np.ones((500, 40)))
-    faults = {"huge.fits": "over the limit", "spectral.fits": "one plane", "short.fits": "truncated", "table.npy": "--"}
+    faults = {"huge.fits": "over the limit", "spectral.fits": "--planes", "short.fits": "truncated", "table.npy": "--"}
     for name, words in faults.items():
         assert main(["find", str(tmp_path / name), "-o", str(tmp_path / "web.fits")]) == 1
         assert words in (said := capsys.readouterr().err) and said.count("\n") == 1

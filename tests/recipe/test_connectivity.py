@@ -42,7 +42,7 @@ def test_four_arms_leave_a_cross_however_the_centre_and_radius_are_given(cross):
         for radius in (10, "600arcmin", f"{mpc}Mpc", [mpc] * u.Mpc, np.array([10.0])):
             (row,) = cross.connectivity(centre, radius)
             assert row["CONNECTIVITY"] == 4 and row["RADIUS"] == pytest.approx(10)
-    assert cross.connectivity([[100, 20], [280, -20]], [60, 10])["CONNECTIVITY"].tolist() == [0, 0]
+    assert cross.connectivity([[100, 20], [280, -20]], [60, 10])["CONNECTIVITY"].tolist() == [0, -1]
 
 
 def test_the_command_takes_a_column_of_radii_and_keeps_every_row(cross, tmp_path, monkeypatch, capsys):

@@ -31,6 +31,7 @@ from torchridge._pipeline.inputs import Inputs, gather_inputs
 from torchridge._pipeline.maps import run_maps
 from torchridge._pipeline.single import run_single
 from torchridge._pipeline.survey import run_shells
+from torchridge._pipeline.windows import with_window
 from torchridge._signatures import takes_options
 
 
@@ -93,7 +94,7 @@ def find_filaments(
         found = run_maps(catalog, reading, build(RecipeOptions, values), own, progress)
         return [*map(Web, found)] if isinstance(found, list) else Web(found)
     _alert(inputs, catalog)
-    result = run_single(inputs, progress)
+    result = with_window(run_single(inputs, progress), inputs)
     galaxies = with_every_row(result.tables["GALAXIES"], result.meta["rows"])
     result.tables["GALAXIES"] = add_carried(galaxies, inputs.catalog._provenance.carried)
     return _reported(result, catalog)

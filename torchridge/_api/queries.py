@@ -12,7 +12,7 @@ from torchridge._geometry.rows import norm
 from torchridge._io.catalog import Catalog, select, warn_of_missing, with_redshifts
 from torchridge._io.coordinates import Coordinates
 from torchridge._io.formats.raw import as_values
-from torchridge._io.lengths import Lengths, in_ruler_units
+from torchridge._io.lengths import Lengths, in_ruler_units, in_unit_of
 from torchridge._io.meaning.carried import add_carried
 from torchridge._io.results.columns import Setting
 from torchridge._io.results.file import Result
@@ -21,8 +21,13 @@ from torchridge._options import ReadOptions
 from torchridge._parsing import split_measure
 from torchridge._pipeline.loading import is_plain, load_any, plain_rows
 from torchridge._pipeline.shells import home_shell
+from torchridge._pipeline.windows import kernel_lengths, within_slice
 from torchridge._web.properties.crossings import count_crossings
 from torchridge._web.properties.proximity import Samples, counted, surroundings
+from torchridge._web.sampling.region import DEPTH_SLACK, EDGE
+from torchridge._web.sampling.window import Seen, Window
+
+_UNSEEN = "a place that the web's survey did not see"
 
 
 class _Part(NamedTuple):
@@ -32,9 +37,15 @@ class _Part(NamedTuple):
     curves: Any
     nodes: Any
     redshift: float | None
+    bandwidth: float | None = None  # A shell's own, in radians.
 
 
-def nearest_table(result: Result, source: Any, options: ReadOptions) -> Any:
+class _Question(NamedTuple):
+    answer: Callable[[_Part], Any]
+    reach: Callable[[_Part], np.ndarray | float]  # How far about each row the answer looks, in the ruler's units.
+
+
+def nearest_table(result: Result, window: Window | None, source: Any, options: ReadOptions, anywhere: bool) -> Any:
     coordinates, has_false_rates = (
         Coordinates.from_meta(result.meta),
         "FALSE_RATE" in result.table("FILAMENTS").colnames,
@@ -48,21 +59,27 @@ def nearest_table(result: Result, source: Any, options: ReadOptions) -> Any:
         found.node = np.append(part.nodes["NODE"], -1).take(np.asarray(found.node)).astype(np.int32)
         return make_table("GALAXIES", found, Setting(coordinates, coordinates.mpc_per_length(part.redshift)))
 
-    return _answered(result, _queries(coordinates, source, options), answer)
+    return _answered(
+        result, window, read_queries(coordinates, source, options), _Question(answer, lambda _: 0.0), anywhere
+    )
 
 
-def connectivity_table(result: Result, source: Any, radius: Any, options: ReadOptions) -> Any:
+def connectivity_table(
+    result: Result, window: Window | None, source: Any, radius: Any, options: ReadOptions, anywhere: bool
+) -> Any:
     coordinates = Coordinates.from_meta(result.meta)
     catalog, radii = _with_radii(coordinates, source, radius, options)
 
+    def reach(part: _Part) -> np.ndarray:
+        return in_ruler_units(radii._replace(values=radii.values[part.catalog.row]), coordinates, part.redshift)
+
     def answer(part: _Part) -> Any:
-        own = in_ruler_units(radii._replace(values=radii.values[part.catalog.row]), coordinates, part.redshift)
         samples = _samples(coordinates, part.curves, np.asarray(part.curves["SIGNIFICANT"]))
-        found = count_crossings(coordinates.ruler, samples, coordinates.points(part.catalog), own)
+        found = count_crossings(coordinates.ruler, samples, coordinates.points(part.catalog), reach(part))
         found.row = part.catalog.row
         return make_table("CONNECTIVITY", found, Setting(coordinates, coordinates.mpc_per_length(part.redshift)))
 
-    return _answered(result, catalog, answer)
+    return _answered(result, window, catalog, _Question(answer, reach), anywhere)
 
 
 def _samples(coordinates: Coordinates, curves: Any, chosen: np.ndarray) -> Samples:
@@ -70,7 +87,7 @@ def _samples(coordinates: Coordinates, curves: Any, chosen: np.ndarray) -> Sampl
     return Samples(coordinates.from_columns(curves), np.asarray(curves["FILAMENT"]), arc, chosen)
 
 
-def _queries(coordinates: Coordinates, source: Any, options: ReadOptions, extra: tuple[str, ...] = ()) -> Catalog:
+def read_queries(coordinates: Coordinates, source: Any, options: ReadOptions, extra: tuple[str, ...] = ()) -> Catalog:
     """On the sky, plain rows that cannot be embedding coordinates are RA and Dec, and then perhaps a redshift."""
     if is_plain(source):
         source = np.atleast_2d(plain_rows(source))
@@ -81,7 +98,7 @@ def _queries(coordinates: Coordinates, source: Any, options: ReadOptions, extra:
         if coordinates.on_sky and width in (2, 3) and not (is_named or is_embedded):
             unit = options.angle_unit or "deg"
             options = replace(options, ra="1", dec="2", redshift="3" if width == 3 else None, angle_unit=unit)
-    return coordinates.usable(load_any(source, options, not coordinates.on_sky, extra))
+    return coordinates.usable(in_unit_of(load_any(source, options, not coordinates.on_sky, extra), coordinates))
 
 
 def _with_radii(coordinates: Coordinates, source: Any, radius: Any, options: ReadOptions) -> tuple[Catalog, Lengths]:
@@ -92,9 +109,9 @@ def _with_radii(coordinates: Coordinates, source: Any, radius: Any, options: Rea
         )
         catalog = None
     except ValueError:  # So it names a column.
-        catalog = _queries(coordinates, source, options, (radius,))
+        catalog = read_queries(coordinates, source, options, (radius,))
         size, unit = catalog._extra[radius], catalog._provenance.extra_units[radius]
-    catalog = catalog or _queries(coordinates, source, options)
+    catalog = catalog or read_queries(coordinates, source, options)
     given, rows = as_values(size if np.ndim(size) else np.full(1, size), "radius").numbers, catalog._provenance.rows
     if len(given) not in (1, len(catalog), rows):
         raise InputError(f"there are {len(given)} radii for {rows} centres; give one radius, or one for each")
@@ -107,26 +124,48 @@ def _with_radii(coordinates: Coordinates, source: Any, radius: Any, options: Rea
     return select(catalog, np.isfinite(values[catalog.row]), "a missing radius"), Lengths(values, unit)
 
 
-def _answered(result: Result, catalog: Catalog, answer: Callable[[_Part], Any]) -> Any:
+def _answered(result: Result, window: Window | None, catalog: Catalog, question: _Question, anywhere: bool) -> Any:
     """One row for each of the source's. In a survey, each is answered in the shell of its redshift."""
     from astropy.table import vstack
 
     curves, nodes = result.table("CURVES"), result.table("NODES")
+
+    def answered(part: _Part) -> Any:
+        is_inside, is_edge = _seen(result, window, part, question.reach(part))
+        is_used = is_inside | anywhere
+        table = question.answer(part._replace(catalog=select(part.catalog, is_used, None)))
+        table["EDGE"] = (is_edge | ~is_inside)[is_used]
+        return table
+
     with computing_on(HOST):
         if "shells" not in result.meta:
-            table = answer(_Part(catalog, curves, nodes, result.meta["redshift"]))
+            table = answered(_Part(catalog, curves, nodes, result.meta["redshift"]))
         else:
             catalog, shells = with_redshifts(catalog, "a query of a survey"), result.tables["SHELLS"]
             place, parts = home_shell(catalog.redshift, shells["Z_MIN"], shells["Z_MAX"]), []
             for shell in shells[~shells["SKIPPED"]]:
-                own_curves, own_nodes = (table[table["SHELL"] == shell["SHELL"]] for table in (curves, nodes))
+                own = (table[table["SHELL"] == shell["SHELL"]] for table in (curves, nodes))
+                rows = select(catalog, place == shell["SHELL"], None)
                 parts.append(
-                    answer(
-                        _Part(select(catalog, place == shell["SHELL"], None), own_curves, own_nodes, shell["REDSHIFT"])
-                    )
+                    answered(_Part(rows, next(own), next(own), shell["REDSHIFT"], np.radians(shell["BANDWIDTH"])))
                 )
-                parts[-1]["SHELL"] = np.full(len(parts[-1]), shell["SHELL"])
+                parts[-1].add_column(np.full(len(parts[-1]), shell["SHELL"]), -1, "SHELL")
             is_placed = np.isin(place, shells["SHELL"][~shells["SKIPPED"]])
             catalog, table = select(catalog, is_placed, "a redshift in no shell"), vstack(parts)
+    catalog = select(catalog, np.isin(catalog.row, table["ROW"], kind="table"), _UNSEEN)
     warn_of_missing(catalog.dropped, catalog._provenance.source, stacklevel=5)
     return add_carried(with_every_row(table, catalog._provenance.rows), catalog._provenance.carried)
+
+
+def _seen(result: Result, window: Window | None, part: _Part, reach: np.ndarray | float) -> Seen:
+    coordinates, count = Coordinates.from_meta(result.meta), len(part.catalog)
+    seen = Seen(np.ones(count, dtype=bool), np.zeros(count, dtype=bool))
+    is_edgeless = result.meta["options"].get("footprint") == "none" and not result.window
+    if window and not is_edgeless:
+        placed = coordinates.ruler.place(coordinates.points(part.catalog))
+        width = np.full((2, count), part.bandwidth) if part.bandwidth else kernel_lengths(result, placed)
+        seen = window.sees(placed, np.maximum(EDGE * width, reach), DEPTH_SLACK * width[1])
+    if "shells" in result.meta:
+        return seen
+    depth = within_slice(result, part.catalog.redshift, count)
+    return Seen(seen.inside & depth.inside, seen.edge | depth.edge)

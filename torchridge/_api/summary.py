@@ -101,7 +101,8 @@ def _bandwidth(meta: dict[str, Any], suffix: str) -> str:
     if (span := meta.get("bandwidth_range")) and span[0] < span[1]:
         text += f" at the median distance, growing from {span[0]:.3g} to {span[1]:.3g} Mpc"
     if "map" in meta:
-        text += f" ({meta['bandwidth'][0] / meta['map']['pixel']:.3g} pixels)"
+        planes = f", {meta['bandwidth'][1] / meta['map']['plane']:.3g} planes" if "plane" in meta["map"] else ""
+        text += f" ({meta['bandwidth'][0] / meta['map']['pixel']:.3g} pixels{planes})"
     given = meta["options"].get("bandwidth")
     return text + (", by cross-validation" if given == "auto" else ", as given" if given else ", by rule")
 

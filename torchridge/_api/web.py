@@ -2,6 +2,7 @@
 
 import copy
 import os
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -61,6 +62,12 @@ class Web:
     )
     groups = property(lambda self: self._result.tables["GROUPS"], doc="The groups of galaxies, richest first.")
     shells = property(lambda self: self._result.tables["SHELLS"], doc="A survey's shells.")
+
+    @cached_property
+    def _window(self) -> Any:
+        from torchridge._pipeline.windows import restore_window  # It needs torch, which reading and exporting do not.
+
+        return restore_window(self._result)
 
     @property
     def geometry(self) -> Geometry:
@@ -187,8 +194,8 @@ class Web:
         Args:
             path: Where to save it, if anywhere: .png, .pdf or .svg; or .html for the page, which needs plotly.
             shell: Which shell of a survey. By default the fullest, or on a page all.
-            slab: The range (low, high) shown: of Dec in degrees for a wedge, of the last coordinate for a box. By
-                default the fullest five bandwidths, or on a page all.
+            slab: The range (low, high) shown: of Dec in degrees for a wedge, of the last coordinate for a box, of
+                redshift for a spectral cube. By default the fullest five bandwidths; all on a page or of that cube.
             title: Plain text, in place of the usual title.
             fingers: Also draw the galaxies as observed, before their fingers of God were compressed.
             overwrite: Replace a file that is there.
@@ -230,39 +237,45 @@ class Web:
         return figure
 
     @takes_options(ReadOptions)
-    def nearest(self, catalog: Any, **options: Unpack[ReadKeywords]) -> Any:
+    def nearest(self, catalog: Any, *, anywhere: bool = False, **options: Unpack[ReadKeywords]) -> Any:
         """Find the nearest significant filament and node to each row of any catalogue.
 
         Args:
             catalog: Anything that `read_catalog` reads, or plain rows. Those are embedding coordinates or, on the
                 sphere and the cone, RA and Dec in degrees and then any redshift.
+            anywhere: Also answer for rows outside the survey's footprint or depth, and give them `EDGE`.
 
         Returns:
             A table like `galaxies`, with one row for each of the catalogue's: `FILAMENT`, the `DISTANCE` to it and its
-            direction there, `NODE` and `NODE_DISTANCE`. Rows that could not be used hold NaN and -1.
+            direction there, `NODE` and `NODE_DISTANCE`. `EDGE` marks rows within two bandwidths of the survey's edge.
+            Rows that it did not see, or that could not be used, are not `USED` and hold NaN and -1.
         """
-        from torchridge._api.queries import nearest_table  # It needs torch, which reading and exporting do not.
+        from torchridge._api.queries import nearest_table
 
         check_names(options, ReadOptions)
-        return nearest_table(self._result, catalog, build(ReadOptions, options))
+        return nearest_table(self._result, self._window, catalog, build(ReadOptions, options), anywhere)
 
     @takes_options(ReadOptions)
-    def connectivity(self, centres: Any, radius: Any, **options: Unpack[ReadKeywords]) -> Any:
+    def connectivity(
+        self, centres: Any, radius: Any, *, anywhere: bool = False, **options: Unpack[ReadKeywords]
+    ) -> Any:
         """Count the significant filaments that cross a sphere about each centre, or on the sky a circle.
 
         Args:
             centres: A catalogue or plain rows, as for `nearest`.
             radius: One length, one for each centre, or the name of a column of `centres`. Bare numbers have the unit
                 of the result's lengths, which on the sphere is degrees; text such as "1.5Mpc" has its own.
+            anywhere: As for `nearest`.
 
         Returns:
             A table with one row for each centre. `CONNECTIVITY` counts the crossings, so a filament that passes
-            through counts twice, and `FILAMENTS` the distinct filaments. Rows that could not be used hold -1.
+            through counts twice, and `FILAMENTS` the distinct filaments. `EDGE` marks centres within their radius, or
+            two bandwidths, of the survey's edge. Those that it did not see are not `USED`, and hold -1.
         """
         from torchridge._api.queries import connectivity_table
 
         check_names(options, ReadOptions)
-        return connectivity_table(self._result, centres, radius, build(ReadOptions, options))
+        return connectivity_table(self._result, self._window, centres, radius, build(ReadOptions, options), anywhere)
 
     def profile(self, values: Any, bins: Any = 10, *, against: str = "DISTANCE", table: Any = None) -> Any:
         """Stack a quantity against the distance to the web.

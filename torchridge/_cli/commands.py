@@ -110,7 +110,9 @@ def _query(arguments: Namespace, method: str, *settings: Any) -> None:
     options, (path,) = _options(arguments), _check_outputs(arguments, arguments.output)
     if path.suffix.lower() not in (".ecsv", ".fits"):
         raise InputError(f"{path} has no known suffix; end the name in .ecsv or .fits")
-    table = getattr(tr.read_web(arguments.web), method)(arguments.catalog, *settings, **options)
+    table = getattr(tr.read_web(arguments.web), method)(
+        arguments.catalog, *settings, anywhere=arguments.anywhere, **options
+    )
     is_text = path.suffix.lower() == ".ecsv"
     with (atomic_text if is_text else atomic_file)(path, arguments.overwrite) as file:
         table.write(file, format="ascii.ecsv" if is_text else "fits")

@@ -73,7 +73,9 @@ def make_parser() -> argparse.ArgumentParser:
     plot.add_argument(
         "--shell", type=int, metavar="N", help="which shell of a survey (default: the fullest, or in .html all)"
     )
-    plot.add_argument("--slab", metavar="LOW,HIGH", help="the range of Dec in a wedge, or of the last axis in a box")
+    plot.add_argument(
+        "--slab", metavar="LOW,HIGH", help="the range of Dec in a wedge, of a box's last axis, or of a cube's redshift"
+    )
     plot.add_argument("--title", metavar="TEXT", help="in place of the usual one; it is shown as it is")
     plot.add_argument("--fingers", action="store_true", help="draw the wedge before and after --compress-fingers")
     plot.add_argument("--bandwidth-curve", action="store_true", help="draw how --bandwidth auto chose, not the web")
@@ -94,7 +96,6 @@ def make_parser() -> argparse.ArgumentParser:
         "catalog",
         output="a .ecsv or .fits file",
     )
-    _add_options(nearest, ReadOptions)
 
     connectivity = command(
         "connectivity",
@@ -106,7 +107,9 @@ def make_parser() -> argparse.ArgumentParser:
     connectivity.add_argument(
         "--radius", required=True, metavar="R", help="as 2, 1.5Mpc or 20arcmin, or the name of a column"
     )
-    _add_options(connectivity, ReadOptions)
+    for sub in (nearest, connectivity):
+        sub.add_argument("--anywhere", action="store_true", help="also answer for rows that the survey did not see")
+        _add_options(sub, ReadOptions)
 
     selftest = command("selftest", "compare a device with the float64 reference on the CPU")
     selftest.add_argument("--device", default="auto", metavar="D", help="cpu, cuda, ... (default: auto)")

@@ -21,7 +21,7 @@ from torchridge._geometry.arrays import to_numpy, to_rows, upload
 from torchridge._geometry.sampling import sample_rows
 from torchridge._geometry.space import Space
 from torchridge._maps.map import Map
-from torchridge._maps.pixels import Grid
+from torchridge._maps.pixels import Grid, pixel_sizes
 from torchridge._maps.slabs import Totals, pool, pooling_factor
 from torchridge._maps.smoothing import Nodes, smooth
 from torchridge._sums.backends import Needs
@@ -67,15 +67,24 @@ class MapField(SmoothField):
 def map_field(image: Map, space: Space, dtype: torch.dtype, backend: str = "auto") -> MapField:
     if backend not in ("auto", "tensor"):
         raise InputError(f"a map takes no backend but 'auto' or 'tensor', not {backend!r}; leave that out")
-    if (pixels := space.bandwidth[0] / image._pixels.size) < LEAST_BANDWIDTH * (1 - 1e-9):
+    across, *along = _in_pixels(image, space)
+    if (pixels := min([across, *along])) < LEAST_BANDWIDTH * (1 - 1e-9):
         raise InputError(
             f"the bandwidth is {pixels:.3g} pixels, which cannot resolve it; give at least {LEAST_BANDWIDTH} pixels"
         )
-    if pixels > (max(image._pixels.shape) if space.is_flat else np.pi / image._pixels.size):
-        raise InputError(f"the bandwidth is {pixels:.3g} pixels, more than the whole map; check its unit")
+    longest = max(image._pixels.shape)
+    if across > (longest if space.is_flat else np.pi / image._pixels.size) or max(along, default=0) > longest:
+        raise InputError(
+            f"the bandwidth is {max([across, *along]):.3g} pixels, more than the whole map; check its unit"
+        )
     if isinstance(image._pixels, Grid):
         return GridField(image, space, dtype)
     return PooledField(image, space, dtype, backend)
+
+
+def _in_pixels(image: Map, space: Space) -> list[float]:
+    """The bandwidth of each factor."""
+    return [width / size for width, size in zip(space.bandwidth, pixel_sizes(image._pixels), strict=True)]
 
 
 def _floor(values: Tensor, weight: Tensor, totals: Totals) -> tuple[Tensor, Tensor]:
@@ -155,7 +164,7 @@ class PooledField(MapField):
     """Blocks of pixels as weighted points, over their own areas as randoms. That serves on any geometry."""
 
     def __init__(self, image: Map, space: Space, dtype: torch.dtype, backend: str) -> None:
-        self._factor = pooling_factor(image, _POOLED_SIDE * space.bandwidth[0] / image._pixels.size)
+        self._factor = pooling_factor(image, *(_POOLED_SIDE * width for width in _in_pixels(image, space)))
         numbers, means, counts, self.totals = pool(image, self._factor, space.device)
         self.space, self.dtype, self.batch_size = space, dtype, len(means)
         if not bool((counts == counts[:1]).all()):

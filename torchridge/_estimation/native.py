@@ -14,6 +14,7 @@ from torchridge._estimation.map_fields import MapField, map_field
 from torchridge._geometry.geometries import Sphere
 from torchridge._geometry.space import Space
 from torchridge._maps.map import Map
+from torchridge._maps.pixels import Spectral
 from torchridge._sums.backends import Needs
 from torchridge._sums.interface import Points
 
@@ -83,6 +84,8 @@ def map_corners(image: Map) -> np.ndarray:
     pixels = image._pixels
     if image.geometry == Sphere():
         return np.eye(3)
+    if isinstance(pixels, Spectral):
+        return np.column_stack([np.eye(3), np.quantile(pixels.redshifts, [0, 0.5, 1])])
     return pixels.blocks(np.array([0, np.prod(pixels.shape) - 1]), 1)[0]
 
 

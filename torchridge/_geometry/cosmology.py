@@ -11,6 +11,8 @@ from torchridge._errors import InputError
 
 LIGHT_SPEED = 299_792.458  # km/s
 HIGHEST_REDSHIFT = 30.0
+DEFAULT_COSMOLOGY = "Planck18"
+_DEFAULT_MATTER = 0.30966  # Its own.
 _NODES = 400
 
 
@@ -75,6 +77,36 @@ def resolve_cosmology(text: str) -> Any:
             f"unknown cosmology {text!r}; give one of {', '.join(names.values())}, "
             "or a model such as 'FlatLambdaCDM(H0=70, Om0=0.3)'"
         ) from error
+
+
+def stated_cosmology(little_h: float | None, matter: float | None, dark_energy: float | None) -> str | None:
+    """The text for the numbers of a simulation's header, in which zero stands for none."""
+    if not (little_h and 0.1 < little_h < 2):
+        return None
+    if not (matter and 0 < matter < 10):
+        matter, dark_energy = _DEFAULT_MATTER, None
+    start = f"H0={100 * little_h:.6g}, Om0={matter:.6g}"
+    if dark_energy is None or abs(matter + dark_energy - 1) < 0.005:  # Neutrinos may hold the rest.
+        return f"FlatLambdaCDM({start})"
+    return f"LambdaCDM({start}, Ode0={dark_energy:.6g})"
+
+
+def choose_cosmology(given: Any, stated: str | None, notes: list[str]) -> str:
+    """The text of the one that an option gives, or else of the one that a file states."""
+    name = (
+        (stated or DEFAULT_COSMOLOGY)
+        if given is None
+        else given
+        if isinstance(given, str)
+        else describe_cosmology(given)
+    )
+    if name != DEFAULT_COSMOLOGY:
+        resolve_cosmology(name)
+    if name == stated:
+        notes.append(f"h and distances are those of the file's own cosmology, {stated}; see --cosmology")
+    elif stated:
+        notes.append(f"h and distances are those of {name}, as given, though the file states {stated}")
+    return name
 
 
 def describe_cosmology(model: Any) -> str:

@@ -18,12 +18,15 @@ from torchridge._io.formats.raw import RawTable
 from torchridge._io.formats.sources import open_table, reading
 from torchridge._io.meaning.carried import Carried
 from torchridge._io.meaning.precision import Precision
+from torchridge._io.meaning.repeats import find_repeats
 from torchridge._io.meaning.understanding import understand
 from torchridge._keywords import ReadKeywords
 from torchridge._options import ReadOptions, build, check_names, flag
 from torchridge._signatures import takes_options
 
 _ARRAYS = ("ra", "dec", "redshift", "weight", "positions", "redshift_error")
+_REPEATED = "a repeated position, under --unique"
+_ASKED_FOR = ("outside", _REPEATED)
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,17 @@ class Provenance:
     extra_units: dict[str, str] = field(default_factory=dict)
     precision: Precision | None = None  # Of redshifts whose errors no option names.
     weight_formula: str | None = None  # The option, or the name of the column that was found.
+    cosmology: str | None = None  # That which the file states.
+    repeats: int = 0  # Rows that are kept though they repeat another's position.
+
+    @property
+    def remarks(self) -> list[str]:
+        """The notes, and one on any repeats."""
+        repeated = (
+            f"{self.repeats:,} rows repeat another's position; if a join made them, they can turn noise into "
+            "filaments, and --unique drops them"
+        )
+        return [*self.notes, *[repeated] * bool(self.repeats)]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -110,12 +124,14 @@ class Catalog:
             lines.append((part, f"{span}, from {origin}"))
         if about.box:
             lines.append(("box", f"periodic, {' by '.join(f'{side:g}' for side in about.box)} {about.unit}".rstrip()))
+        if about.cosmology:
+            lines.append(("cosmology", about.cosmology))
         if about.frame:
             lines.append(("frame", about.frame + ", converted to ICRS" * (about.frame != "icrs")))
         if self.redshift is not None and (count := int(np.isnan(self.redshift).sum())):
             lines.append(("note", f"{count:,} rows lack a redshift, and are dropped only where one is needed"))
         lines += [("dropped", f"{count:,} rows: {reason}") for reason, count in self.dropped.items()]
-        lines += [("note", note) for note in (*about.notes, *about.alerts)]
+        lines += [("note", note) for note in (*about.remarks, *about.alerts)]
         return f"{about.source}: {len(self):,} usable rows of {about.rows:,}", lines
 
 
@@ -152,7 +168,7 @@ def alert(alerts: Iterable[str], source: str, stacklevel: int = 3) -> None:
 
 def warn_of_missing(dropped: dict[str, int], source: str, stacklevel: int = 3) -> None:
     """Cuts that the caller asked for need no warning."""
-    if missing := {reason: count for reason, count in dropped.items() if not reason.startswith("outside")}:
+    if missing := {reason: count for reason, count in dropped.items() if not reason.startswith(_ASKED_FOR)}:
         reasons = ", ".join(f"{count} with {reason}" for reason, count in missing.items())
         warnings.warn(f"dropped {sum(missing.values())} rows of {source}: {reasons}", DroppedRowsWarning, stacklevel)
 
@@ -178,7 +194,7 @@ def _read_again(catalog: Catalog, options: ReadOptions) -> Catalog:
         if value not in (vars(defaults)[name], vars(about.options)[name])
     }
     is_unweighted = given.get("weight", "").lower() == "none"
-    if changed := sorted(set(given) - {"ra_range", "dec_range", "z_range", *["weight"] * is_unweighted}):
+    if changed := sorted(set(given) - {"ra_range", "dec_range", "z_range", "unique", *["weight"] * is_unweighted}):
         raise InputError(
             f"the catalogue is already read, and not with this {flag(changed[0])}; give that to read_catalog"
         )
@@ -228,6 +244,7 @@ def _from_table(table: RawTable, source: str, options: ReadOptions, flat: bool, 
         found.extra_units,
         found.precision,
         found.weight_formula,
+        table.cosmology,
     )
     arrays: dict[str, Any] = dict.fromkeys(_ARRAYS) | found.arrays
     catalog = Catalog(**arrays, row=np.arange(rows), dropped={}, _provenance=about, _extra=found.extra)
@@ -268,4 +285,10 @@ def _cut(catalog: Catalog, options: ReadOptions) -> Catalog:
     if len(catalog) == 0:
         reasons = ", ".join(f"{count} {reason}" for reason, count in catalog.dropped.items())
         raise InputError(f"no usable row is left ({reasons}); check the columns and the cuts")
-    return catalog
+    axes = [catalog.ra, catalog.dec] if catalog.positions is None else list(catalog.positions.T)
+    is_repeat = find_repeats(axes, catalog.redshift)
+    if options.unique:
+        catalog = select(catalog, ~is_repeat, _REPEATED)
+    return replace(
+        catalog, _provenance=replace(catalog._provenance, repeats=0 if options.unique else int(is_repeat.sum()))
+    )

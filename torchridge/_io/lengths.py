@@ -2,11 +2,13 @@
 
 import math
 import re
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from torchridge._errors import InputError
+from torchridge._io.catalog import Catalog
 from torchridge._io.coordinates import Coordinates
 from torchridge._io.formats import names
 
@@ -35,6 +37,20 @@ def in_mpc(unit: str, coordinates: Coordinates) -> float | None:
         return _MPC[bare]
     bare = bare.removeprefix("h1").removesuffix("littleh").removesuffix("h")
     return _MPC[bare] / coordinates.distances.little_h if bare in _MPC else None
+
+
+def has_little_h(unit: str) -> bool:
+    return bool(re.fullmatch(r"h1c?[kmg]?pc|c?[kmg]?pc(little)?h", names.key(unit)))
+
+
+def in_unit_of(catalog: Catalog, coordinates: Coordinates) -> Catalog:
+    """With its positions in the unit of these coordinates, where both state one."""
+    if catalog.positions is None or coordinates.is_angular:
+        return catalog
+    given, wanted = in_mpc(catalog.unit, coordinates), in_mpc(coordinates.length_unit, coordinates)
+    if not (given and wanted) or given == wanted:
+        return catalog
+    return replace(catalog, positions=catalog.positions * (given / wanted))
 
 
 def in_ruler_units(lengths: Lengths, coordinates: Coordinates, redshift: float | None) -> np.ndarray:

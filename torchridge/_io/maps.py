@@ -5,7 +5,6 @@ import math
 import os
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -14,18 +13,19 @@ import numpy as np
 from torchridge._errors import InputError
 from torchridge._io.catalog import load_catalog
 from torchridge._io.formats.binary import open_fits
-from torchridge._io.formats.frames import healpix_frame
-from torchridge._io.formats.hdf5 import is_hdf5, stated_box
+from torchridge._io.formats.hdf5 import check_sources, is_hdf5
+from torchridge._io.formats.hdf5_header import Header
+from torchridge._io.formats.healpix import healpix_frame, is_explicit, stored_pixels
 from torchridge._io.formats.raw import optional
 from torchridge._io.formats.sources import reading
+from torchridge._io.images import read_image
 from torchridge._limits import check_pixels
 from torchridge._maps.map import Map, as_numpy
-from torchridge._maps.pixels import Grid, healpix_nside
-from torchridge._options import MapOptions, ReadOptions
+from torchridge._maps.pixels import healpix_nside
+from torchridge._options import MapOptions, ReadOptions, build
 
 _T = TypeVar("_T")
 _LEAST_SIDE, _LONGEST = 32, 4  # A bare array with a shorter side, or a higher ratio of sides, may well be a table.
-_SCALE_CARDS = ("CTYPE1", "CDELT1", "CD1_1", "CD1_2", "PC1_1", "CRVAL1")
 
 
 def read_map(
@@ -33,6 +33,7 @@ def read_map(
     *,
     table: Any = None,
     field: Any = None,
+    planes: Any = None,
     pixel: Any = None,
     origin: Any = None,
     box: Any = None,
@@ -49,7 +50,9 @@ def read_map(
     Args:
         path: The file.
         table: The HDU, by name or number, or the HDF5 path. By default, the first that holds a map.
-        field: The column of a HEALPix table, by name or by number from 1. By default, the first.
+        field: The column of a HEALPix table, by name or by number from 1, or the plane of a FITS image. By default,
+            the first; but a cube with a velocity or frequency axis is read whole.
+        planes: The first and the last of a FITS cube's planes to sum, counted from 1.
         pixel, origin, box, unit, wcs: Where a flat map's or an image's pixels are, as for `Map`. By default, as the
             file states.
         healpix, frame: A HEALPix map's order and frame, as for `Map`. By default, as the file states.
@@ -71,11 +74,11 @@ def read_map(
     with reading(Path(path)) as plain:
         kind, choice = _kind(plain), None if table is None else str(table)
         if kind == "fits":
-            image = _from_fits(plain, choice, field, settings, notes)
+            image = _from_fits(plain, choice, field, build(MapOptions, {"planes": planes}).planes, settings, notes)
         elif kind is None:
             raise InputError("it is no FITS, .npy or HDF5 file; save the map as one of those")
-        elif field is not None or (kind == "npy" and choice):
-            raise InputError("it has no such parts to choose among; leave out --field and --table")
+        elif field is not None or planes is not None or (kind == "npy" and choice):
+            raise InputError("it has no such parts to choose among; leave out --field, --planes and --table")
         elif kind == "npy":
             check_pixels(np.load(plain, mmap_mode="r", allow_pickle=False).size)
             image = Map(np.load(plain, allow_pickle=False), **settings)
@@ -83,16 +86,16 @@ def read_map(
             image = _from_hdf5(plain, choice, settings, notes)
         if kind != "fits" and len(image._pixels.shape) == 1 and not settings.keys() >= {"healpix", "frame"}:
             notes.append(f"a bare array states no order or frame, so it is taken as {image._pixels}")
-    image._source, image._notes = os.fspath(path), notes
+    image._source, image._notes = os.fspath(path), notes + image._notes
     return image
 
 
 def open_map(source: Any, options: ReadOptions, own: MapOptions) -> Map:
     """From a file, an array or a `Map`."""
     if isinstance(source, str | os.PathLike):
-        image = read_map(source, table=options.table, field=own.field, frame=options.frame)
-    elif options.table or own.field or (options.frame and isinstance(source, Map)):
-        raise InputError("the map is already read; give --table, --field and --frame to read_map")
+        image = read_map(source, table=options.table, field=own.field, planes=own.planes, frame=options.frame)
+    elif options.table or own.field or own.planes or (options.frame and isinstance(source, Map)):
+        raise InputError("the map is already read; give --table, --field, --planes and --frame to read_map")
     else:
         image = source if isinstance(source, Map) else Map(source, frame=options.frame)
     if options.missing:
@@ -110,11 +113,15 @@ def catalogue_or_map(source: Any, options: ReadOptions, own: MapOptions, read: C
     if (
         isinstance(source, Map)
         or own.map
-        or (own.map is None and (own.field or own.noise is not None) and _holds_only_a_map(source, options))
+        or (
+            own.map is None
+            and (own.field or own.planes or own.noise is not None)
+            and _holds_only_a_map(source, options)
+        )
     ):
         return None
-    if own.field is not None or own.noise is not None:
-        raise InputError("--field and --noise are for maps; leave them out, or give --map")
+    if own.field is not None or own.planes or own.noise is not None:
+        raise InputError("--field, --planes and --noise are for maps; leave them out, or give --map")
     try:
         return read()
     except InputError:
@@ -195,68 +202,40 @@ def _ordering(header: Any) -> str:
     return str(header.get("ORDERING", "")).strip().lower()
 
 
-def _from_fits(path: Path, choice: str | None, field: Any, settings: dict[str, Any], notes: list[str]) -> Map:
+def _from_fits(
+    path: Path,
+    choice: str | None,
+    field: Any,
+    planes: tuple[int, ...] | None,
+    settings: dict[str, Any],
+    notes: list[str],
+) -> Map:
     maps = _fits_maps(path)
     number = _chosen({key: name for key, (name, _) in maps.items()}, choice, notes)
     check_pixels(maps[number][1])
     with open_fits(path) as hdus:
         hdu = hdus[int(number)]
         if not hdu.is_image:
+            if planes:
+                raise InputError("a HEALPix table has no planes; leave out --planes")
             stated = healpix_frame(hdu.header)
             notes += ["it states no frame, so ICRS is assumed; --frame gives another"] * (
                 not (stated or "frame" in settings)
             )
             own: dict[str, Any] = {"healpix": _ordering(hdu.header), "frame": stated}
             return Map(_healpix_values(hdu, field, notes), **own | settings)
-        if field is not None:
-            raise InputError("an image has no columns; leave out --field")
-        kept = [axis for axis, side in enumerate(hdu.shape[::-1], 1) if side > 1]
-        if len(kept) > 3:
-            raise InputError(f"it has {len(kept)} axes, where a map has two or three; take a part of it")
-        values, wcs = _native(hdu.data.squeeze()), None
-        if "BLANK" in hdu.header and values.dtype.kind in "iu":
-            values = np.where(values == hdu.header["BLANK"] + hdu.header.get("BZERO", 0), np.nan, values)
-        if any(card in hdu.header for card in _SCALE_CARDS) and not settings.keys() & {"pixel", "origin", "wcs"}:
-            wcs = _wcs(hdu.header, hdus, kept)
-    later = {name: settings.pop(name, None) for name in ("box", "mask", "noise")}
-    settings.setdefault("wcs", wcs)
-    image = Map(values, **settings)
-    if isinstance(grid := image._pixels, Grid) and not grid.is_reversed:
-        step, first = (part and part[::-1] for part in (grid.step, grid.first))
-        image._pixels = replace(grid, step=step, first=first, is_reversed=True)
-    return image._with(**later)
-
-
-def _wcs(header: Any, hdus: Any, axes: list[int]) -> Any:
-    from astropy.wcs import WCS
-
-    try:
-        wcs = WCS(header, hdus)
-        return wcs if len(axes) == wcs.naxis else wcs.sub(axes)
-    except Exception as error:  # Wcslib's errors are of many kinds.
-        reason = str(error).strip().splitlines()[-1][:100]
-        raise InputError(f"its WCS is not valid ({reason}); mend it, or give read_map a pixel size") from error
-
-
-def _native(values: np.ndarray) -> np.ndarray:
-    """In place, since a cube may fill the memory."""
-    if values.dtype.isnative:
-        return values
-    return values.byteswap(inplace=values.flags.writeable).view(values.dtype.newbyteorder("="))
+        return read_image(hdu, hdus, field, planes, settings, notes)
 
 
 def _healpix_values(hdu: Any, field: Any, notes: list[str]) -> np.ndarray:
-    names = list(hdu.columns.names)
-    is_partial = str(hdu.header.get("INDXSCHM", "")).strip().upper() == "EXPLICIT" or names[0].upper() == "PIXEL"
-    labels = {str(number): name for number, name in enumerate(names[is_partial:], 1)}
-    column = np.asarray(hdu.data[labels[_chosen(labels, None if field is None else str(field), notes, "--field")]])
-    if not is_partial:
-        return column.astype(column.dtype.newbyteorder("=")).ravel()
-    index, count = np.asarray(hdu.data.field(0)).ravel(), 12 * int(hdu.header.get("NSIDE", 0)) ** 2
-    if not np.all((index >= 0) & (index < count)):
-        raise InputError("a partial map needs an NSIDE that holds its pixels; mend its header")
+    skipped = is_explicit(hdu)
+    labels = {str(number): name for number, name in enumerate(hdu.columns.names[skipped:], 1)}
+    number = _chosen(labels, None if field is None else str(field), notes, "--field")
+    column, is_known, index, count = stored_pixels(hdu, int(number) - 1 + skipped)
+    if is_known is None and isinstance(index, slice) and len(column) == count:
+        return column.astype(column.dtype.newbyteorder("="))
     values = np.full(count, np.nan, np.promote_types(column.dtype, np.float32))
-    values[index] = column.ravel()
+    values[index] = column if is_known is None else np.where(is_known, column, np.nan)
     return values
 
 
@@ -279,7 +258,11 @@ def _from_hdf5(path: Path, choice: str | None, settings: dict[str, Any], notes: 
     ]
     name = _chosen(dict.fromkeys(arrays if choice else likely, ""), choice, notes)
     check_pixels(math.prod(arrays[name]))
-    with optional("h5py", "hdf5").File(path) as file:
-        values, (box, unit) = file[name][()], stated_box(file, name)
+    with (h5py := optional("h5py", "hdf5")).File(path) as file:
+        check_sources(h5py, file[name])
+        values, header = file[name][()], Header(file, name)
+    box, unit = header.box, header.length_unit
     is_cube = values.ndim in (2, 3) and box and not settings.keys() & {"pixel", "wcs", "healpix", "batch"}
-    return Map(values, **({"box": box[: values.ndim], "unit": unit} if is_cube and box else {}) | settings)
+    image = Map(values, **({"box": box[: values.ndim], "unit": unit} if is_cube and box else {}) | settings)
+    image._cosmology = header.cosmology
+    return image

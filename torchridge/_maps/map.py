@@ -11,11 +11,11 @@ from torchridge._display import Lines, as_html, as_text
 from torchridge._errors import InputError
 from torchridge._geometry.geometries import Geometry
 from torchridge._limits import check_pixels
-from torchridge._maps.pixels import Grid, Healpix, Pixels, from_wcs, healpix_nside, per_axis
+from torchridge._maps.pixels import Grid, Healpix, Pixels, Spectral, from_wcs, healpix_nside, per_axis
 
 UNSEEN = -1.6375e30  # HEALPix's mark of a pixel without data.
 _FRAMES = ("icrs", "fk5", "fk4", "galactic", "supergalactic", "ecliptic")
-_FEWEST_ACROSS = 4
+FEWEST_ACROSS = 4
 
 
 class Map:
@@ -28,7 +28,8 @@ class Map:
         origin: The centre of the first pixel. By default it is zero, or in a box half a pixel.
         box: The side or sides of the periodic box that the map fills. It sets `pixel`.
         unit: That of those lengths, such as "Mpc/h".
-        wcs: An astropy WCS, linear or celestial, in place of `pixel`, `origin` and `unit`.
+        wcs: An astropy WCS, linear or celestial, in place of `pixel`, `origin` and `unit`. With two axes on the sky
+            and one of velocity or frequency, the map lies on the light cone.
         healpix: The order of a HEALPix map: "ring", the default, or "nested".
         frame: That of a HEALPix map: "icrs", the default, "galactic", "ecliptic", ... Results are in ICRS.
         mask: For each pixel, above zero where there are data.
@@ -61,11 +62,12 @@ class Map:
         batch: bool = False,
     ) -> None:
         self.values, self._source, self._notes = _real(values, "a map"), f"<{type(values).__name__}>", list[str]()
+        self._cosmology: str | None = None  # That which its file states.
         self._is_batch = bool(batch) or self.values.ndim == (2 if healpix else 4)
         shape = tuple(self.values.shape[self._is_batch :])
-        if not 1 <= len(shape) <= 3 or 0 in self.values.shape or min(shape) < _FEWEST_ACROSS:
+        if not 1 <= len(shape) <= 3 or 0 in self.values.shape or min(shape) < FEWEST_ACROSS:
             raise InputError(
-                f"a map has two or three axes of {_FEWEST_ACROSS} or more pixels, or one of HEALPix, and perhaps a "
+                f"a map has two or three axes of {FEWEST_ACROSS} or more pixels, or one of HEALPix, and perhaps a "
                 f"batch before them; not the shape {tuple(self.values.shape)}"
             )
         check_pixels(math.prod(self.values.shape))
@@ -82,11 +84,21 @@ class Map:
             self._pixels = Grid(shape, step, first, unit=str(unit))
         self.mask: np.ndarray | None = None
         self.noise: Any = None
+        if isinstance(self._pixels, Spectral):
+            self._hide_approaching_planes(self._pixels)
         self._apply(box, mask, noise)
+
+    def _hide_approaching_planes(self, pixels: Spectral) -> None:
+        """They have no distance, as a galaxy of such a redshift has none."""
+        if (count := int((pixels.redshifts <= 0).sum())) > len(pixels.redshifts) - FEWEST_ACROSS:
+            raise InputError("too few of the cube's planes have a positive redshift; sum some with --planes")
+        if count:
+            self._keep(np.broadcast_to((pixels.redshifts > 0).reshape(pixels.per_axis(1, -1)), pixels.shape).copy())
+            self._notes.append(f"{count} planes at a redshift of 0 or less are left out; --planes can sum them")
 
     @property
     def geometry(self) -> Geometry:
-        """The space in which its ridges lie: flat, a periodic box, or the sphere."""
+        """The space in which its ridges lie: flat, a periodic box, the sphere or the light cone."""
         return self._pixels.geometry
 
     def summary(self) -> str:

@@ -1,7 +1,7 @@
-"""Where a map's pixels lie: on a plain grid, through a WCS, or on HEALPix.
+"""Where a map's pixels lie: on a plain grid, through a WCS, in a spectral cube, or on HEALPix.
 
-Neighbouring pixels pool into blocks with `factor` of them to a side. Blocks are numbered as the pixels are stored,
-but on HEALPix in nested order.
+Neighbouring pixels pool into blocks with `factor` of them to a side, or one factor for each axis. Blocks are numbered
+as the pixels are stored, but on HEALPix in nested order.
 """
 
 import math
@@ -11,11 +11,15 @@ from typing import Any
 import numpy as np
 
 from torchridge._errors import InputError
-from torchridge._geometry.geometries import Euclidean, Geometry, Sphere
+from torchridge._geometry.celestial import Frame, wcs_frame
+from torchridge._geometry.geometries import Euclidean, Geometry, LightCone, Sphere
 from torchridge._geometry.rows import norm
 from torchridge._geometry.sky import unit_vectors
+from torchridge._maps.spectral import plane_redshifts
 
 _ROUNDING = 1e-5  # Headers seldom hold more digits than float32 does.
+
+Factor = int | tuple[int, ...]
 
 
 @dataclass(frozen=True)
@@ -69,9 +73,9 @@ class Grid:
             raise InputError(f"a periodic box must be the whole map, whose sides are {own}; give those as the box")
         return replace(self, first=tuple(self.firsts.tolist()), is_periodic=True)
 
-    def blocks(self, numbers: np.ndarray, factor: int) -> tuple[np.ndarray, np.ndarray]:
+    def blocks(self, numbers: np.ndarray, factor: Factor) -> tuple[np.ndarray, np.ndarray]:
         """Their native centres, and the volume of a pixel at each."""
-        index = _block_indices(self.shape, numbers, factor) + (factor - 1) / 2
+        index = _block_indices(self.shape, numbers, factor) + (np.array(factor) - 1) / 2
         return (self.firsts + index * self.steps)[:, self.axes], np.full(len(numbers), self.volume)
 
     def __str__(self) -> str:
@@ -106,7 +110,7 @@ class Projected:
     def size(self) -> float:
         return float(norm(self._matrix.T).max())
 
-    def blocks(self, numbers: np.ndarray, factor: int) -> tuple[np.ndarray, np.ndarray]:
+    def blocks(self, numbers: np.ndarray, factor: Factor) -> tuple[np.ndarray, np.ndarray]:
         """A block that a projection puts off the sky has NaN for both."""
         low = _block_indices(self.shape, numbers, factor)
         index = ((low + np.minimum(low + factor, self.shape) - 1) / 2)[:, ::-1]
@@ -116,12 +120,8 @@ class Projected:
         return here, norm(np.cross(beside[0] - here, beside[1] - here)) / 0.01**2
 
     def _directions(self, index: np.ndarray) -> np.ndarray:
-        try:
-            icrs = self.wcs.pixel_to_world(*index.T).icrs
-        except Exception as error:  # Astropy's frames raise errors of many kinds.
-            kinds = " and ".join(self.wcs.wcs.ctype)
-            raise InputError(f"the frame of its axes {kinds} cannot be converted to ICRS; reproject it") from error
-        return unit_vectors(icrs.ra.deg, icrs.dec.deg)
+        angles = self.wcs.all_pix2world(index, 0)[:, [self.wcs.wcs.lng, self.wcs.wcs.lat]]
+        return unit_vectors(*wcs_frame(self.wcs).to_icrs(*angles.T))
 
     def __str__(self) -> str:
         size = f"{np.degrees(self.size):.4g} deg" if self.wcs.has_celestial else f"{self.size:.4g} {self.unit}"
@@ -160,20 +160,75 @@ class Healpix:
             return nested
         return HEALPix(self.nside).nested_to_ring(np.arange(nested.start, nested.stop, dtype=np.int64))
 
-    def blocks(self, numbers: np.ndarray, factor: int) -> tuple[np.ndarray, np.ndarray]:
-        from astropy.coordinates import SkyCoord
+    def blocks(self, numbers: np.ndarray, factor: Factor) -> tuple[np.ndarray, np.ndarray]:
         from astropy_healpix import healpix_to_lonlat
 
-        frame = {"ecliptic": "barycentricmeanecliptic"}.get(self.frame, self.frame)
-        icrs = SkyCoord(*healpix_to_lonlat(numbers, self.nside // factor, order="nested"), frame=frame).icrs
-        return unit_vectors(icrs.ra.deg, icrs.dec.deg), np.full(len(numbers), self.volume)
+        angles = healpix_to_lonlat(numbers, self.nside // int(np.max(factor)), order="nested")
+        directions = unit_vectors(*Frame(self.frame).to_icrs(*(angle.deg for angle in angles)))
+        return directions, np.full(len(numbers), self.volume)
 
     def __str__(self) -> str:
         order = "nested" if self.is_nested else "ring"
         return f"HEALPix with NSIDE {self.nside}, in {order} order and the {self.frame} frame"
 
 
-Pixels = Grid | Projected | Healpix
+@dataclass(frozen=True, eq=False)
+class Spectral:
+    """Planes on the sky, each at a redshift."""
+
+    shape: tuple[int, ...]
+    sky: Projected
+    axis: int  # The array's, along which the planes lie.
+    redshifts: np.ndarray
+    unit: str = ""
+
+    @property
+    def geometry(self) -> Geometry:
+        return LightCone()
+
+    @property
+    def size(self) -> float:
+        return self.sky.size
+
+    @property
+    def thickness(self) -> float:
+        """That of a plane, in redshift."""
+        return float(np.abs(np.diff(self.redshifts)).mean())
+
+    @property
+    def volume(self) -> float:
+        return self.sky.volume * self.thickness
+
+    def per_axis(self, across: Any, along: Any) -> tuple[Any, ...]:
+        """One value for the axes on the sky, and another for that of the planes."""
+        return tuple(along if axis == self.axis else across for axis in range(3))
+
+    def blocks(self, numbers: np.ndarray, factor: Factor) -> tuple[np.ndarray, np.ndarray]:
+        factors = np.broadcast_to(factor, 3)
+        counts = -(-np.array(self.shape) // factors)
+        index = list(np.unravel_index(numbers, counts))
+        first, depth = index.pop(self.axis) * factors[self.axis], self.shape[self.axis]
+        middle = (first + np.minimum(first + factors[self.axis], depth) - 1) / 2
+        redshift, thickness = (
+            np.interp(middle, np.arange(depth), values)
+            for values in (self.redshifts, np.abs(np.gradient(self.redshifts)))
+        )
+        counts, across = np.delete(counts, self.axis), tuple(np.delete(factors, self.axis).tolist())
+        directions, area = self.sky.blocks(np.arange(counts.prod()), across)
+        on_sky = np.ravel_multi_index(index, counts)
+        return np.column_stack([directions[on_sky], redshift]), area[on_sky] * thickness
+
+    def __str__(self) -> str:
+        span = f"from z = {self.redshifts.min():.5g} to {self.redshifts.max():.5g}"
+        return f"{len(self.redshifts)} planes {span}, each of {self.sky}"
+
+
+Pixels = Grid | Projected | Spectral | Healpix
+
+
+def pixel_sizes(pixels: Pixels) -> tuple[float, ...]:
+    """One for each factor of the geometry, as bandwidths are."""
+    return (pixels.size, pixels.thickness) if isinstance(pixels, Spectral) else (pixels.size,)
 
 
 def healpix_nside(count: int) -> int | None:
@@ -192,14 +247,23 @@ def per_axis(value: Any, dim: int, name: str, positive: bool = True) -> np.ndarr
     return values
 
 
-def from_wcs(wcs: Any, shape: tuple[int, ...]) -> Grid | Projected:
+def from_wcs(wcs: Any, shape: tuple[int, ...]) -> Grid | Projected | Spectral:
     """`shape` is in numpy's order, which is the reverse of the WCS's."""
     if getattr(wcs, "naxis", None) != len(shape):
         raise InputError(f"wcs must be an astropy WCS with the map's {len(shape)} axes; see its method `sub`")
     if wcs.has_celestial:
-        if len(shape) > 2:
-            raise InputError("two of its axes are on the sky and the third is not; take one plane, or sum the planes")
-        return Projected(shape, wcs)
+        wcs_frame(wcs)
+        if len(shape) == 2:
+            return Projected(shape, wcs)
+        third = 3 - wcs.wcs.lng - wcs.wcs.lat
+        if (redshifts := plane_redshifts(wcs, third, shape[2 - third])) is None:
+            raise InputError(
+                "two of its axes are on the sky and the third is no velocity or frequency of a line; "
+                "take one plane, or sum the planes"
+            )
+        on_sky = [axis for axis in range(3) if axis != third]
+        sky = Projected(tuple(shape[2 - axis] for axis in on_sky[::-1]), wcs.sub([axis + 1 for axis in on_sky]))
+        return Spectral(shape, sky, 2 - third, redshifts)
     units, matrix = {str(unit) for unit in wcs.wcs.cunit}, wcs.pixel_scale_matrix
     if len(units) > 1:
         raise InputError(f"its axes have different units, {sorted(units)}, so no kernel is round; convert them")
@@ -211,6 +275,6 @@ def from_wcs(wcs: Any, shape: tuple[int, ...]) -> Grid | Projected:
     return Grid(shape, tuple(step[::-1].tolist()), tuple(first[::-1].tolist()), True, unit=units.pop())
 
 
-def _block_indices(shape: tuple[int, ...], numbers: np.ndarray, factor: int) -> np.ndarray:
+def _block_indices(shape: tuple[int, ...], numbers: np.ndarray, factor: Factor) -> np.ndarray:
     """Of each block's first pixel."""
-    return factor * np.column_stack(np.unravel_index(numbers, [-(-count // factor) for count in shape]))
+    return np.array(factor) * np.column_stack(np.unravel_index(numbers, -(-np.array(shape) // factor)))

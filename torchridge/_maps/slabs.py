@@ -13,7 +13,7 @@ from torchridge._compute.device import moved, working_dtype
 from torchridge._errors import InputError
 from torchridge._geometry.arrays import to_numpy, upload
 from torchridge._maps.map import UNSEEN, Map
-from torchridge._maps.pixels import Healpix
+from torchridge._maps.pixels import Factor, Healpix, Spectral
 
 _SLAB_PIXELS = 2**20
 
@@ -79,12 +79,13 @@ class Pooled(NamedTuple):
     totals: Totals
 
 
-def pool(image: Map, factor: int, device: torch.device) -> Pooled:
+def pool(image: Map, factor: Factor, device: torch.device) -> Pooled:
     """On HEALPix, the factor is a power of two."""
-    run, tally, seen = factor**2 if isinstance(image._pixels, Healpix) else factor, Tally(), 0
+    runs = np.broadcast_to(factor, len(image._pixels.shape)) ** (2 if isinstance(image._pixels, Healpix) else 1)
+    tally, seen = Tally(), 0
     numbers, sums, counts = [], [], []
-    for slab in slabs(image, device, run):
-        total, count = (_block_sums(part, run) for part in tally.add(slab))
+    for slab in slabs(image, device, int(runs[0])):
+        total, count = (_block_sums(part, runs.tolist()) for part in tally.add(slab))
         own = np.flatnonzero(to_numpy(count).any(0))
         numbers.append(seen + own)
         sums.append(total.index_select(1, index := upload(own, device)))
@@ -94,17 +95,22 @@ def pool(image: Map, factor: int, device: torch.device) -> Pooled:
     return Pooled(np.concatenate(numbers), torch.cat(sums, 1) / count.clamp(min=1), count, tally.close())
 
 
-def pooling_factor(image: Map, widest: float) -> int:
-    """The largest that is allowed, for blocks of at most so many pixels to a side."""
+def pooling_factor(image: Map, widest: float, deepest: float | None = None) -> Factor:
+    """The largest that is allowed, for blocks of at most so many pixels to a side, and of so many planes."""
+    if isinstance(image._pixels, Spectral):
+        limits = zip(image._pixels.per_axis(widest, deepest or widest), image._pixels.shape, strict=True)
+        return tuple(min(int(max(most, 1)), count) for most, count in limits)
     if isinstance(image._pixels, Healpix):
         return min(2 ** int(math.log2(max(widest, 1))), image._pixels.nside)
     return min(int(max(widest, 1)), min(image._pixels.shape))
 
 
-def _block_sums(values: Tensor, run: int) -> Tensor:
-    if run > 1:
-        if any(short := [part for size in values.shape[:0:-1] for part in (0, -size % run)]):
-            values = pad(values, short)
-        for axis in range(1, values.ndim):
+def _block_sums(values: Tensor, runs: list[int]) -> Tensor:
+    if any(
+        short := [part for size, run in zip(values.shape[:0:-1], runs[::-1], strict=True) for part in (0, -size % run)]
+    ):
+        values = pad(values, short)
+    for axis, run in enumerate(runs, 1):
+        if run > 1:
             values = values.reshape(*values.shape[:axis], -1, run, *values.shape[axis + 1 :]).sum(axis + 1)
     return values.flatten(1)

@@ -8,12 +8,12 @@ import numpy as np
 
 from torchridge._errors import InputError
 from torchridge._geometry.arrays import as_float_tensor, to_numpy
+from torchridge._geometry.celestial import Frame
 from torchridge._geometry.cosmology import LIGHT_SPEED, Distances, describe_cosmology, resolve_cosmology
 from torchridge._geometry.geometries import Euclidean, check_points, periods
 from torchridge._geometry.rows import distinct, norm, shortest, unit, wrap
 from torchridge._geometry.ruler import Ruler
 from torchridge._geometry.sky import in_ra_range, sky_angles
-from torchridge._io.formats.frames import Frame
 from torchridge._io.window.masks import read_mask
 from torchridge._limits import check_rows
 from torchridge._web.grouping.linking import find_groups

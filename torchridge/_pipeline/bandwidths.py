@@ -18,7 +18,7 @@ from torchridge._geometry.search.neighbours import Neighbours
 from torchridge._io.catalog import Catalog
 from torchridge._io.coordinates import Coordinates
 from torchridge._io.formats import names
-from torchridge._io.lengths import in_mpc, in_radians
+from torchridge._io.lengths import has_little_h, in_mpc, in_radians
 from torchridge._options import RecipeOptions
 from torchridge._parsing import split_measure
 from torchridge._web.sampling.fields import Fields
@@ -131,6 +131,9 @@ def bandwidth_from_text(
         size, unit = split_measure(text)
         unit, is_angle = unit.lower(), isinstance(factor, SphereFactor)
         mpc = in_mpc(unit, coordinates)
+        if mpc and has_little_h(unit) != has_little_h(coordinates.length_unit) and coordinates.length_unit:
+            note = f"the bandwidth takes h from {coordinates.cosmology}: {coordinates.distances.little_h:.4g}"
+            notes += [note] * (note not in notes)
         if is_angle and (radians := in_radians(unit or "rad")):
             widths.append(size * radians)
             if not unit and size > 0.3:

@@ -12,11 +12,11 @@ import torch
 from torchridge._compute.device import check_dtype, resolve_device
 from torchridge._errors import InputError
 from torchridge._geometry.arrays import as_float_tensor, to_numpy
-from torchridge._geometry.cosmology import Distances, describe_cosmology, resolve_cosmology
+from torchridge._geometry.cosmology import Distances, choose_cosmology
 from torchridge._geometry.rows import norm
 from torchridge._io.catalog import Catalog, digest, select, with_errors
 from torchridge._io.coordinates import Coordinates, choose_coordinates, directions
-from torchridge._io.lengths import in_radians
+from torchridge._io.lengths import in_radians, in_unit_of
 from torchridge._io.window.redshift_distribution import read_distribution
 from torchridge._limits import FEWEST_GALAXIES
 from torchridge._options import AUTO_IN_DEPTH, LATER_DEFAULTS, PATH_OPTIONS, ReadOptions, RecipeOptions, flag, is_word
@@ -55,12 +55,10 @@ def gather_inputs(
     """`remote` leaves the device to be checked where it will be used."""
     if not remote:
         check_dtype(resolve_device(options.device), getattr(torch, options.dtype))
-    cosmology = options.cosmology if isinstance(options.cosmology, str) else describe_cosmology(options.cosmology)
-    if cosmology != RecipeOptions.cosmology:
-        resolve_cosmology(cosmology)
     flat = isinstance(options.box, tuple) or options.geometry not in (None, "sphere", "cone")
     catalog = _weighted(load_any(source, reading, flat), weights)
-    geometry, notes, alerts = options.geometry, list(catalog._provenance.notes), list(catalog._provenance.alerts)
+    geometry, notes, alerts = options.geometry, catalog._provenance.remarks, list(catalog._provenance.alerts)
+    cosmology = choose_cosmology(options.cosmology, catalog._provenance.cosmology, notes)
     if options.recipe == "auto" and not (in_shells or _is_an_angle(options.bandwidth)):
         depth = judge_depth(catalog, Distances(cosmology))
         geometry = "flat" if geometry is None and depth.suits else geometry
@@ -86,7 +84,7 @@ def gather_inputs(
         )
     elif options.randoms_weight:
         raise InputError("--randoms-weight needs randoms; give --randoms, or leave it out")
-    others = {name: coordinates.usable(other) for name, other in others.items()}
+    others = {name: coordinates.usable(in_unit_of(other, coordinates)) for name, other in others.items()}
     for name, other in others.items():
         digests[name] = digest(other)
         notes += [f"{name}: dropped {count:,} rows: {reason}" for reason, count in other.dropped.items()]

@@ -40,7 +40,7 @@ def load_companion(source: Any, reading: ReadOptions, flat: bool, own: ReadOptio
     try:
         return load_any(source, own, flat)
     except InputError as first:
-        apart = ("ra_range", "dec_range", "z_range", "table", "weight", "redshift_error", "where", "carry")
+        apart = ("ra_range", "dec_range", "z_range", "table", "weight", "redshift_error", "where", "carry", "unique")
         try:
             return load_any(source, replace(reading, **{name: getattr(own, name) for name in apart}), flat)
         except InputError:

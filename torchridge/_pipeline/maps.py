@@ -13,15 +13,15 @@ from torchridge._compute.device import HOST, computing_on
 from torchridge._errors import InputError
 from torchridge._estimation.bandwidth import checked_bandwidth
 from torchridge._geometry.arrays import to_numpy
-from torchridge._geometry.cosmology import describe_cosmology
+from torchridge._geometry.cosmology import choose_cosmology
 from torchridge._geometry.geometries import Sphere
-from torchridge._io.coordinates import Coordinates, Flat, Sky
+from torchridge._io.coordinates import Cone, Coordinates, Flat, Sky
 from torchridge._io.maps import open_map, read_map
 from torchridge._io.results.columns import Setting
 from torchridge._io.results.file import Result
 from torchridge._io.results.tables import make_table, make_tables
 from torchridge._maps.map import Map
-from torchridge._maps.pixels import Grid, Healpix
+from torchridge._maps.pixels import Factor, Grid, Healpix, Spectral, pixel_sizes
 from torchridge._maps.slabs import pool, pooling_factor
 from torchridge._options import MapOptions, ReadOptions, RecipeOptions, flag
 from torchridge._parsing import split_measure
@@ -52,9 +52,10 @@ def run_maps(source: Any, reading: ReadOptions, options: RecipeOptions, own: Map
         raise InputError("--bandwidth auto holds out groups of galaxies, and this is a map; give one, such as 4pix")
     image = open_map(source, reading, own)
     image = image._with(options.box, _alike(options.mask, image, "--mask"), _alike(own.noise, image, "--noise"))
-    cosmology = options.cosmology if isinstance(options.cosmology, str) else describe_cosmology(options.cosmology)
-    is_sky = image.geometry == Sphere()
-    coordinates = Sky(Sphere(), cosmology) if is_sky else Flat(image.geometry, cosmology, image._pixels.unit)
+    image._notes = list(image._notes)  # The caller's map keeps its own.
+    cosmology = choose_cosmology(options.cosmology, image._cosmology, image._notes)
+    kind = Sky if image.geometry == Sphere() else Cone if isinstance(image._pixels, Spectral) else Flat
+    coordinates = kind(image.geometry, cosmology, image._pixels.unit)
     if options.geometry not in (None, coordinates.option, image.geometry):
         raise InputError(f"the map is on {image.geometry}; leave out --geometry")
     options = replace(options, geometry=coordinates.option, cosmology=cosmology, mask=name_of(options.mask))
@@ -90,8 +91,13 @@ def _run(image: Map, coordinates: Coordinates, options: RecipeOptions, said: dic
     from astropy.table import Table
 
     notes, setting = list(image._notes), Setting(coordinates, None)
-    bandwidth = _bandwidth(image, coordinates, options, notes)
-    found, floor, count, level_share = run_map_recipe(image, bandwidth, options, progress)
+    pixels, noise = image._pixels, image.noise
+    redshift = float(np.median(pixels.redshifts[pixels.redshifts > 0])) if isinstance(pixels, Spectral) else None
+    bandwidth, mpc_per_unit = (
+        _bandwidth(image, coordinates, options, redshift, notes),
+        coordinates.mpc_per_unit(redshift),
+    )
+    found, floor, count, level_share = run_map_recipe(image, coordinates.ruler, bandwidth, options, progress)
     if level_share > _LEVEL_SHARE:
         notes.append(
             f"{level_share:.0%} of the map is level; if that part was not observed, make it NaN or give --mask, "
@@ -102,7 +108,6 @@ def _run(image: Map, coordinates: Coordinates, options: RecipeOptions, said: dic
     for table in tables.values():
         if "DENSITY" in table.colnames:  # It is in the map's own unit.
             table["DENSITY"].unit = None
-    pixels, noise = image._pixels, image.noise
     about = {
         "pixels": str(pixels),
         "count": math.prod(pixels.shape),
@@ -113,8 +118,10 @@ def _run(image: Map, coordinates: Coordinates, options: RecipeOptions, said: dic
         "noise": "a noise map" if isinstance(noise, np.ndarray) else noise,
         "block": (np.abs(pixels.steps[pixels.axes]) * factor).tolist()
         if isinstance(pixels, Grid)
-        else pixels.size * factor,
+        else pixels.size * int(np.max(factor)),
     }
+    if isinstance(pixels, Spectral):
+        about["plane"] = pixels.thickness
     meta: dict[str, Any] = {
         "version": __version__,
         "source": image._source,
@@ -122,22 +129,39 @@ def _run(image: Map, coordinates: Coordinates, options: RecipeOptions, said: dic
         "dropped": {},
         "notes": notes,
     }
-    meta |= {"options": said, "bandwidth": [bandwidth], "bandwidth_mpc": None, "redshift": None}
+    meta |= {"options": said, "bandwidth": list(bandwidth), "redshift": redshift}
+    meta["bandwidth_mpc"] = None if mpc_per_unit is None else (mpc_per_unit * bandwidth).tolist()
     return Result(tables, coordinates.to_meta() | meta | {"run": dict(vars(found.tally))})
 
 
-def _bandwidth(image: Map, coordinates: Coordinates, options: RecipeOptions, notes: list[str]) -> float:
-    pixels = image._pixels
-    if len(options.bandwidth or options.bandwidth_scale or ()) > 1:
+def _bandwidth(
+    image: Map, coordinates: Coordinates, options: RecipeOptions, redshift: float | None, notes: list[str]
+) -> tuple[float, ...]:
+    """One for each factor of the geometry."""
+    pixels, sizes = image._pixels, pixel_sizes(image._pixels)
+    if len(options.bandwidth or options.bandwidth_scale or ()) > len(sizes):
+        if isinstance(pixels, Spectral):
+            raise InputError("a cube takes two bandwidths, or two scales: one on the sky, and one along the planes")
         raise InputError("a map's kernel is round; give one bandwidth, or one scale")
     if options.bandwidth is None:
-        side = _known_pixels(image) ** (1 / image.geometry.dim)
-        width = max(_RULE * math.sqrt(side), _LEAST_RULE) * pixels.size * (options.bandwidth_scale or (1.0,))[0]
-    elif (measure := split_measure(options.bandwidth[0]))[1].lower() in ("px", "pix", "pixel", "pixels"):
-        width = measure[0] * pixels.size
+        if isinstance(pixels, Spectral):
+            sides = np.array([math.sqrt(math.prod(pixels.sky.shape)), len(pixels.redshifts)])
+        else:
+            sides = np.array([_known_pixels(image) ** (1 / image.geometry.dim)])
+        widths = tuple(np.maximum(_RULE * np.sqrt(sides), _LEAST_RULE) * sizes * (options.bandwidth_scale or 1.0))
     else:
-        (width,) = bandwidth_from_text(tuple(options.bandwidth), coordinates, None, notes)
-    return checked_bandwidth(width, image.geometry)[1][0]
+        texts = list(options.bandwidth)
+        texts *= len(sizes) if len(texts) == 1 and _counts_pixels(texts[0]) else 1
+        for factor, text in enumerate(texts):
+            if _counts_pixels(text):
+                is_angle = coordinates.is_angular and factor == 0
+                texts[factor] = f"{split_measure(text)[0] * sizes[factor]!r}" + "rad" * is_angle
+        widths = bandwidth_from_text(tuple(texts), coordinates, redshift, notes)
+    return tuple(checked_bandwidth(widths, image.geometry)[1])
+
+
+def _counts_pixels(text: str) -> bool:
+    return split_measure(text)[1].lower() in ("px", "pix", "pixel", "pixels", "chan", "channels", "planes")
 
 
 def _known_pixels(image: Map) -> int:
@@ -148,7 +172,7 @@ def _known_pixels(image: Map) -> int:
         return int(pool(image, pooling_factor(image, 64), HOST).totals.count[0])
 
 
-def _thumbnail(image: Map, known: int) -> tuple[Thumbnail, int]:
+def _thumbnail(image: Map, known: int) -> tuple[Thumbnail, Factor]:
     """The map in blocks, for the picture; and the pixels to a block's side."""
     wanted = (known / _THUMBNAIL_BLOCKS) ** (1 / image.geometry.dim)
     factor = pooling_factor(image, 2 * wanted if isinstance(image._pixels, Healpix) else math.ceil(wanted))

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchridge._geometry.celestial import Frame
 from torchridge._geometry.sampling import sample_of
 from torchridge._io.catalog import Catalog, select
 from torchridge._io.coordinates import directions
-from torchridge._io.formats.frames import Frame
 from torchridge._io.window.masks import Mask, read_mask
 from torchridge._options import RecipeOptions
 from torchridge._web.sampling.footprint import PixelFootprint

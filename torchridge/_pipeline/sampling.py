@@ -13,7 +13,7 @@ from torchridge._web.sampling.randoms import Randoms
 from torchridge._web.sampling.sampling import Sampling
 from torchridge._web.sampling.selection import Selection, given_selection
 
-_LEAST_BALL = 3.0  # Bandwidths. Narrower bays in the data are not taken for the survey's edge.
+LEAST_BALL = 3.0  # Bandwidths. Narrower bays in the data are not taken for the survey's edge.
 
 
 def find_sampling(
@@ -54,7 +54,7 @@ def at_bandwidth(sampling: Sampling, inputs: Inputs, points: np.ndarray, bandwid
 
 
 def _least_radius(inputs: Inputs, points: np.ndarray, bandwidth: tuple[float, ...]) -> float:
-    return _LEAST_BALL * inputs.coordinates.outline_bandwidth(points, bandwidth)
+    return LEAST_BALL * inputs.coordinates.outline_bandwidth(points, bandwidth)
 
 
 def _given_selection(inputs: Inputs, radii: np.ndarray, notes: list[str]) -> Selection | None:

@@ -23,6 +23,7 @@ from torchridge._pipeline.inputs import Inputs, infer_footprint
 from torchridge._pipeline.randoms import covered
 from torchridge._pipeline.shells import OUTSIDE, Shell, cut_shells, is_near, join_shells, shell_inputs
 from torchridge._pipeline.single import common_meta, run_single
+from torchridge._pipeline.windows import with_window
 
 _MOST_IN_FLIGHT = 256
 _PATIENCE = 5.0  # Seconds between looks at whether a cluster has any worker.
@@ -74,7 +75,7 @@ def run_shells(
                 update(len(results) + len(failures), len(wanted))
     if failures:
         raise SurveyError(failures, len(results)) from failures[min(failures)]
-    result = join_shells(inputs.catalog, shells, results, meta)
+    result = with_window(join_shells(inputs.catalog, shells, results, meta), inputs)
     write_result(result, folder.catalog, overwrite=True)
     folder.tidy()
     return result

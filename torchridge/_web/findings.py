@@ -113,6 +113,12 @@ class Crossings:
 
 
 @dataclass
+class WeightedPlaces:
+    points: np.ndarray
+    weight: np.ndarray
+
+
+@dataclass
 class Thumbnail:
     """A map in blocks."""
 

@@ -88,12 +88,14 @@ class _Heights:
         return np.exp(log_count) / self.mean - 1
 
 
-def run_map_recipe(image: Map, bandwidth: float, options: RecipeOptions, progress: bool) -> MapFindings:
+def run_map_recipe(
+    image: Map, ruler: Ruler, bandwidth: tuple[float, ...], options: RecipeOptions, progress: bool
+) -> MapFindings:
     pixels, dim = image._pixels, image.geometry.dim
-    if all(Ruler(image.geometry).periods):
-        spacing = bandwidth * (options.mesh_spacing or usual_spacing(dim))
+    if all(ruler.periods):
+        spacing = bandwidth[0] * (options.mesh_spacing or usual_spacing(dim))
         check_mesh_count(np.prod(pixels.shape, dtype=float) * pixels.volume / spacing**dim)
-    with charted(image.geometry, (bandwidth,), map_corners(image), options) as (chart, climb):
+    with charted(image.geometry, bandwidth, map_corners(image), options) as (chart, climb):
         field = map_field(image, chart.space, getattr(torch, options.dtype), chart.backend)
         if not float(field.totals.lowest[0]) < float(field.totals.highest[0]):
             raise InputError("all of the map's pixels have one value, so it has no ridge; check that it is the map")
@@ -105,7 +107,7 @@ def run_map_recipe(image: Map, bandwidth: float, options: RecipeOptions, progres
         coverage = (lambda points: torch.ones_like(points.y[0])) if is_whole else covered.coverage
         noise = MapNoise(chart, image, field, coverage, probes[depth >= min(EDGE, np.median(depth))])
         varied = _VariedRegion(chart, region, noise) if noise.level_share > _FEW_LEVEL else region
-        describe = Describer(chart, Ruler(image.geometry), varied, heights, noise, significance_cut(chart, options))
+        describe = Describer(chart, ruler, varied, heights, noise, significance_cut(chart, options))
 
         mesh = lay_mesh(chart, varied, places, options.mesh_spacing)
         levels = log_values(field, mesh)

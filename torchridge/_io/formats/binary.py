@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from torchridge._errors import InputError
-from torchridge._io.formats.frames import Frame, astropy_header, stated_frame
+from torchridge._geometry.celestial import Frame, stated_frame
+from torchridge._io.formats.frames import astropy_header
 from torchridge._io.formats.memory import from_array, from_table
 from torchridge._io.formats.raw import RawTable, choose_table, from_columns, optional
 from torchridge._limits import check_rows
@@ -60,12 +61,16 @@ def fits_table(path: Path, choice: str | None) -> RawTable:
                 for column in hdu.columns
             }
             table = from_columns(readers)
-        header = {**hdus[0].header, **hdu.header}
+        header, remarks = {**hdus[0].header, **hdu.header}, hdu.header.comments
         saved, labels = astropy_header(_saved_yaml(hdu.header)), dict(enumerate(hdu.columns.names, 1))
     table.frame, table.notes = stated_frame(header.get("RADESYS", header.get("RADECSYS")), header.get("EQUINOX")), notes
     own = {name: stated_frame(header.get(f"RADE{place}"), header.get(f"EQUI{place}")) for place, name in labels.items()}
     ucds = {name: header.get(f"TUCD{place}") or saved.ucds.get(name, "") for place, name in labels.items()}
-    return table.state({name: frame for name, frame in own.items() if frame} | saved.frames, ucds)
+    described = {
+        name: header.get(f"TCOMM{place}") or saved.descriptions.get(name) or remarks[f"TTYPE{place}"]
+        for place, name in labels.items()
+    }
+    return table.state({name: frame for name, frame in own.items() if frame} | saved.frames, ucds, described)
 
 
 def _saved_yaml(header: Any) -> list[str]:
@@ -136,7 +141,7 @@ def votable(path: Path, choice: str | None) -> RawTable:
     }
     equatorial = [frame for frame in systems.values() if frame and frame.is_equatorial]
     table.frame, table.notes = equatorial[0] if len(equatorial) == 1 else None, notes
-    return table.state({name: frame for name, frame in frames.items() if frame}, {})
+    return table.state({name: frame for name, frame in frames.items() if frame}, {}, {})
 
 
 def parquet(path: Path) -> RawTable:
@@ -164,7 +169,7 @@ def parquet(path: Path) -> RawTable:
             for field in schema
         }
     )
-    return table.state(header.frames, header.ucds)
+    return table.state(header.frames, header.ucds, header.descriptions)
 
 
 def numpy_file(path: Path) -> RawTable:

@@ -34,6 +34,7 @@ _SEXAGESIMAL = re.compile(
     r"(?:\s*[:m'\u2032 ]\s*(\d{1,2}(?:\.\d*)?))?\s*(?:[ms'\"\u2032\u2033]|'')?"
 )
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:\{mark}\d{{3}})+") for mark in ".,"}
+_SPACED = re.compile(r"[-+]?[1-9]\d{0,2}(?:[ '\u2019]\d{3})+(?:[.,]\d*)?")  # Minutes never have three digits.
 _TIDY = str.maketrans(
     {
         "\u2212": "-",
@@ -41,6 +42,7 @@ _TIDY = str.maketrans(
         "\uff0e": ".",
         "\u00a0": " ",
         "\u202f": " ",
+        "\u2009": " ",
         "\ufeff": None,
         "\u200b": None,
         "\u00ba": "°",
@@ -52,13 +54,19 @@ def tidy(cell: str) -> str:
     return cell.translate(_TIDY).strip()
 
 
+def _bare_number(cell: str) -> str:
+    """Without a sign of degrees, or spaces between thousands."""
+    text = tidy(cell).removesuffix("°")
+    return re.sub(r"[ '\u2019]", "", text) if _SPACED.fullmatch(text) else text
+
+
 def is_missing(cell: str) -> bool:
     text = tidy(cell)
     return text.lower() in _MISSING or (text[0] == "#" and bool(re.fullmatch(SPREADSHEET_ERROR, text)))
 
 
 def is_number(cell: str) -> bool:
-    text = tidy(cell).removesuffix("°")
+    text = _bare_number(cell)
     if "," in text:
         text = text.replace(",", "") if "." in text else text.replace(",", ".")
     return bool(_PLAIN.fullmatch(text) or _SEXAGESIMAL.fullmatch(text))
@@ -96,7 +104,7 @@ def parse_cells(cells: Sequence[str], mark: str | None, place: Callable[[int], s
 
 
 def _parse(cell: str, mark: str | None) -> tuple[float, str]:
-    text = tidy(cell).removeprefix("'").removesuffix("°")
+    text = _bare_number(cell).removeprefix("'")
     if is_missing(text):
         return math.nan, ""
     other = "." if mark == "," else ","

@@ -7,14 +7,12 @@ from collections.abc import Iterable
 from itertools import takewhile
 
 from torchridge._errors import InputError
-from torchridge._io.formats.frames import stated_frame
 from torchridge._io.formats.memory import from_table
 from torchridge._io.formats.raw import RawTable
 from torchridge._limits import check_rows
 
 _HEADING = re.compile(r"\s*Byte-by-byte Description of file:?\s*(.*)", re.IGNORECASE)
 _RULE = re.compile(r"(?:-{6,}|={6,})\s*")
-_EQUINOX = re.compile(r"\b(?:([BJ])|equinox\s*=?\s*[BJ]?|\()(19\d\d|20\d\d)(?:\.0)?\b")
 
 
 def is_described(lines: Iterable[str]) -> bool:
@@ -51,10 +49,4 @@ def machine_readable(lines: list[str], described: list[str] | None = None) -> Ra
             raise InputError(
                 f"its rows do not fit its byte-by-byte description ({reason}); download it again"
             ) from error
-    table = from_table(read)
-    for index, column in enumerate(read.itercols()):
-        stated = _EQUINOX.search(column.description or "")
-        if stated and re.match(r"_?(RA|DE)", column.name) and "ICRS" not in column.description.upper():
-            frame = stated_frame({"B": "fk4", "J": "fk5"}.get(stated[1]), stated[2])
-            table.frames |= {index: frame} if frame and (stated[1] or "poch" not in column.description) else {}
-    return table
+    return from_table(read)

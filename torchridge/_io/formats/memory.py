@@ -42,7 +42,9 @@ def from_table(table: Any) -> RawTable:
         {name: (partial(columns.get, name), width_of(column), units[name]) for name, column in columns.items()}
     )
     metas = {name: getattr(column, "meta", None) for name, column in columns.items()}
-    return raw.state({}, {name: meta.get("ucd", "") for name, meta in metas.items() if isinstance(meta, Mapping)})
+    ucds = {name: meta.get("ucd", "") for name, meta in metas.items() if isinstance(meta, Mapping)}
+    texts = {name: getattr(column, "description", None) for name, column in columns.items()}
+    return raw.state({}, ucds, {name: text for name, text in texts.items() if isinstance(text, str)})
 
 
 def from_array(array: np.ndarray) -> RawTable:

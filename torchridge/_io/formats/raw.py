@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchridge._errors import InputError
+from torchridge._geometry.celestial import Frame
 from torchridge._io.formats.cells import parse_cells
-from torchridge._io.formats.frames import Frame
 
 _UNIT_IN_NAME = re.compile(r"(.*?\S)[\s_]*[(\[]\s*(.*?)\s*[)\]]\s*")
 _WIDEST_VECTOR = 16
@@ -32,6 +32,8 @@ class RawTable:
     frame: Frame | None = None  # What the file says of its equatorial columns,
     frames: dict[int, Frame] = field(default_factory=dict)  # and of single columns.
     ucds: dict[int, str] = field(default_factory=dict)  # What they hold, in the IVOA's words.
+    descriptions: dict[int, str] = field(default_factory=dict)  # And in the authors'.
+    cosmology: str | None = None  # A simulation's, as `resolve_cosmology` takes it.
     box: tuple[float, ...] | None = None  # A simulation's periodic side or sides,
     length_unit: str = ""  # and the unit of its positions.
     notes: list[str] = field(default_factory=list)
@@ -45,11 +47,14 @@ class RawTable:
         match = _UNIT_IN_NAME.fullmatch(self.names[index])
         return self.units.get(index, "").strip() or (match[2] if match else "")
 
-    def state(self, frames: Mapping[str, Frame], ucds: Mapping[str, str]) -> "RawTable":
+    def state(
+        self, frames: Mapping[str, Frame], ucds: Mapping[str, str], descriptions: Mapping[str, str]
+    ) -> "RawTable":
         """With these, which are given by the columns' names."""
         for index, name in enumerate(self.names):
             self.frames |= {index: frames[name]} if name in frames else {}
             self.ucds |= {index: str(ucds[name])} if ucds.get(name) else {}
+            self.descriptions |= {index: str(descriptions[name])} if descriptions.get(name) else {}
         return self
 
 

@@ -68,6 +68,11 @@ def open_table(path: Path, original: Path, options: ReadOptions) -> RawTable:
         return binary.votable(path, options.table)
     if start.startswith(b"PK\x03\x04"):
         return zipped(path, options)
+    if start.startswith(b"#ASDF"):
+        raise InputError(
+            "it is an ASDF file, as of Abacus, whose columns are packed; load it with abacusutils, as "
+            "CompaSOHaloCatalog(folder, fields=['x_L2com', 'N']).halos, and save that table as FITS"
+        )
     if byte_order(start):
         return gadget(path, options)
     if options.table is not None:

@@ -12,6 +12,7 @@ from typing import TextIO, TypeVar
 import numpy as np
 
 from torchridge._errors import InputError
+from torchridge._geometry.cosmology import stated_cosmology
 from torchridge._io.formats.cells import parse_cells
 from torchridge._io.formats.chunks import halo_chunks, naming
 from torchridge._io.formats.encodings import open_text
@@ -29,6 +30,8 @@ _CHUNK = 50_000
 _LENGTH = r"(c?[kM]pc)\s*(/\s*h)?"
 _BOX = re.compile(rf"(?i)\s*#\s*(?:full\s+)?box\s*size\s*[:=]\s*(\d+\.?\d*(?:e[-+]?\d+)?)\s*(?:{_LENGTH})?\s*")
 _POSITION_UNIT = re.compile(rf"(?i)\s*#\s*units:\s*positions in\s+{_LENGTH}")
+_PARAMETER = re.compile(r"(?i)(?:#|;)\s*(h0?|om|ol|omega_[ml])\s*=\s*(\d*\.?\d+)\s*(?=;|$)")
+_VIZIER_COLUMN = re.compile(r"#Column\t(\S+)\t\S*\t([^\t]*)")
 _T = TypeVar("_T")
 
 Opener = Callable[[], TextIO]
@@ -47,7 +50,7 @@ def text_file(path: Path, original: Path, options: ReadOptions) -> RawTable:
     alerts, notes = list[str](), list[str]()
     chunks = halo_chunks(path, options.chunks, alerts, notes)
     openers = {chunk: partial(open_text, chunk, options.encoding) for chunk in chunks}
-    table = _delimited(dict(openers), head if chunks[0] == path else _head(openers[chunks[0]]), options)
+    table = _delimited(dict(openers), _joint_head(list(openers.values())) if len(chunks) > 1 else head, options)
     table.notes += notes
     table.alerts += alerts
     return table
@@ -63,9 +66,23 @@ def _head(opener: Opener) -> list[str]:
     with opener() as file:
         for line in itertools.islice(lines_of(file), _SAMPLE_LINES):
             head.append(line)
-            if (rows := rows + (bool(line.strip()) and not is_comment(line))) == _SAMPLE_ROWS:
+            if (rows := rows + _is_row(line)) == _SAMPLE_ROWS:
                 break
     return head
+
+
+def _joint_head(chunks: list[Opener]) -> list[str]:
+    """That of the first chunk and, if it has no rows, those of the first that has."""
+    heads = filter(None, map(_head, chunks))
+    head = next(heads, [])
+    if any(map(_is_row, head)):
+        return head
+    rows = ([line for line in later if _is_row(line)] for later in heads)
+    return head + next(filter(None, rows), [])
+
+
+def _is_row(line: str) -> bool:
+    return bool(line.strip()) and not is_comment(line)
 
 
 def _from_readme(path: Path, options: ReadOptions) -> list[str] | None:
@@ -110,7 +127,9 @@ def _delimited(chunks: dict[Path, Opener], head: list[str], options: ReadOptions
     if is_ecsv:
         header = astropy_header([line[2:].rstrip("\n") for line in itertools.takewhile(is_comment, head)][1:])
         table.units = {index: header.units.get(name, "") for index, name in enumerate(layout.names)}
-        table.state(header.frames, header.ucds)
+        table.state(header.frames, header.ucds, header.descriptions)
+    described = filter(None, map(_VIZIER_COLUMN.match, head))
+    table.state({}, {}, {match[1]: match[2] for match in described})
     _apply_halo_header(table, head)
     return table
 
@@ -120,6 +139,10 @@ def _apply_halo_header(table: RawTable, head: list[str]) -> None:
     table.box = (float(box[1]),) if box and float(box[1]) > 0 else None
     if stated := (unit and unit.groups()) or (box and box[2] and box.groups()[1:]):
         table.length_unit = stated[0] + "/h" * bool(stated[1])
+    given = {key.lower(): float(value) for line in head if is_comment(line) for key, value in _PARAMETER.findall(line)}
+    table.cosmology = stated_cosmology(
+        *(given.get(short, given.get(long)) for short, long in (("h", "h0"), ("om", "omega_m"), ("ol", "omega_l")))
+    )
     if any(re.match(r"#tree \d", line) for line in head):
         table.alerts.append(
             "merger trees hold every epoch of each halo; keep one with a cut such as --where 'scale == 1'"

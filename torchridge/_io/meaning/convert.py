@@ -3,9 +3,10 @@
 import numpy as np
 
 from torchridge._errors import InputError
+from torchridge._geometry.celestial import ICRS, Frame
 from torchridge._geometry.cosmology import HIGHEST_REDSHIFT, LIGHT_SPEED
 from torchridge._io.formats import names
-from torchridge._io.formats.frames import ICRS, Frame
+from torchridge._io.meaning.line_of_sight import is_relativistic
 from torchridge._io.meaning.table_columns import Columns
 from torchridge._options import ReadOptions
 
@@ -121,7 +122,11 @@ def redshifts(columns: Columns, index: int, is_velocity: bool, options: ReadOpti
     values = cleaned(columns[index].numbers, "velocity" if is_velocity else "redshift", options)
     if is_velocity:
         values = values * (speed or 1.0) / LIGHT_SPEED
-    if (beyond := (values > HIGHEST_REDSHIFT) | (values <= -1)).any():
+    if is_velocity and is_relativistic(columns, index):
+        # A speed of light's or more is no redshift, and is refused below.
+        values = np.expm1(np.arctanh(values.clip(-1 + 1e-9, 1 - 1e-9)))
+        columns.table.notes.append(f"{columns.label(index)} is read as SIMBAD's relativistic velocity, and not as cz")
+    if (beyond := (values > HIGHEST_REDSHIFT) | (values <= -0.9999)).any():
         raise InputError(
             f"{beyond.sum()} values in {columns.label(index)} are no redshifts, as {values[beyond][0]:g}; "
             "give --velocity for km/s, --missing for a marker, or --redshift with another column or 'none'"

@@ -60,13 +60,32 @@ def _found(columns: Columns, weight: int | None) -> tuple[int | None, bool]:
     if matches:
         return columns.only(matches, "--redshift"), False
     if matches := [index for index in columns.among(names.VELOCITY) if _is_velocity(columns, index)]:
-        return columns.only(matches, "--velocity"), True
+        return columns.only(_without_parts_of_v(columns, matches), "--velocity"), True
     for key in (*names.SURVEY_REDSHIFTS, *names.SURVEY_VELOCITIES):
         for index in columns.among({key}):
             is_velocity = key in names.SURVEY_VELOCITIES
             if _is_velocity(columns, index) if is_velocity else _typical(columns, index) < _FAINTEST_REDSHIFT:
                 return index, is_velocity
     return None, False
+
+
+def _without_parts_of_v(columns: Columns, matches: list[int]) -> list[int]:
+    """HyperLEDA's `v` is the mean of its optical and radio velocities, from which its others are derived."""
+    mean = [index for index in matches if columns.keys[index] == "v"]
+    others = [index for index in matches if index not in mean]
+    if not (mean and others and {columns.keys[index] for index in others} <= {"vrad", "vlg"}):
+        return matches
+    columns.table.notes.append(
+        f"{columns.listing(mean)} is taken for the velocity, as in HyperLEDA, and not {columns.listing(others)}; "
+        "see --velocity"
+    )
+    return mean
+
+
+def is_relativistic(columns: Columns, index: int) -> bool:
+    """Whether it is SIMBAD's radial velocity, which is that of the relativistic Doppler formula, and not cz."""
+    name = names.key(columns.table.bare_name(index))
+    return name in ("rvzradvel", "rvvalue") or (name == "radvel" and bool(columns.among({"identifier", "mainid"})))
 
 
 def _typical(columns: Columns, index: int, share: float = 0.5) -> float:

@@ -6,11 +6,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from torchridge._errors import InputError
+from torchridge._geometry.celestial import ICRS, Frame
 from torchridge._io.formats import names
-from torchridge._io.formats.frames import ICRS, Frame
+from torchridge._io.formats.frames import described_frame
 from torchridge._io.formats.raw import Values
 from torchridge._io.meaning.expressions import Expression
 from torchridge._io.meaning.line_of_sight import find_redshift, first_candidate
+from torchridge._io.meaning.loose_names import name_loose_angles
 from torchridge._io.meaning.sexagesimal import Angles
 from torchridge._io.meaning.table_columns import Columns
 from torchridge._options import ReadOptions
@@ -117,6 +119,11 @@ def _unnamed_positions(columns: Columns, flat: bool, weight: int | None) -> list
         # Two angles in either order, and then a redshift or a velocity: could it be that?
         sky = max(spans[:2]) <= 360 and min(spans[:2]) <= 90 and (len(indices) == 2 or np.mean(third < -1) < 0.2)
         if flat or columns.table.box or not sky:
+            if len(indices) == 3 and weight is None and not columns.table.box:
+                columns.table.notes.append(
+                    "no header names the three columns, so they are taken as x, y and z; "
+                    "if the third is a weight, give --positions 1,2 --weight 3"
+                )
             return indices
     split = ", or for sexagesimal parts as --ra 1,2,3 --dec 4,5,6" * (len(indices) >= 6)
     raise InputError(
@@ -134,6 +141,8 @@ def _angle_tiers(columns: Columns, frame: str | None = None) -> list[tuple[str |
 
 
 def _angles(columns: Columns, angles: Angles, options: ReadOptions) -> tuple[tuple[int, int], Frame]:
+    if not _angle_tiers(columns):
+        name_loose_angles(columns, is_needed=not (options.ra or options.dec))
     tiers, chosen = _angle_tiers(columns, options.frame), []
     # Where no tier is whole, an option may supply one angle and its name the other.
     candidates = tiers[0][1:] if tiers else tuple(map(columns.among, names.ANGLES[0][1:]))
@@ -155,7 +164,7 @@ def _frames_of(keys: list[str]) -> set[str | None]:
 
 
 def _frame(columns: Columns, chosen: list[int]) -> Frame:
-    """What the file says of these columns, or else what their names do, or else what it says of all."""
+    """What the file says of these columns, or else what their names or descriptions do, or else what it says of all."""
     table, keys = columns.table, [columns.keys[index] for index in chosen]
     words = [table.ucds.get(index, "").lower().split(";")[0] for index in chosen]
     named, described = _frames_of(keys), _frames_of([names.UCDS[0][1].get(word, "") for word in words])
@@ -169,5 +178,12 @@ def _frame(columns: Columns, chosen: list[int]) -> Frame:
             f"the frame of {columns.listing(chosen)} is not stated; give --frame icrs, galactic or another"
         )
     frame = Frame(str(next(iter(named), "icrs")))
-    has_epoch = re.search(r"2000|icrs", keys[0] + table.names[chosen[0]].lower())
-    return table.frame if frame == ICRS and table.frame and not has_epoch else frame
+    if frame != ICRS or re.search(r"2000|icrs", keys[0] + table.names[chosen[0]].lower()):
+        return frame
+    described_as, doubt = described_frame("; ".join(table.descriptions.get(index, "") for index in chosen))
+    if doubt and not table.frame:
+        table.notes.append(
+            f"{doubt.strip()!r} in the description of {columns.label(chosen[0])} is not taken for an equinox, so the "
+            "angles are read as ICRS; if they are not, give --frame or convert them"
+        )
+    return described_as or table.frame or frame

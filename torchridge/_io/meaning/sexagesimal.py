@@ -2,13 +2,14 @@
 
 import re
 from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 
 from torchridge._errors import InputError
+from torchridge._geometry.celestial import stated_frame
 from torchridge._io.formats import names
 from torchridge._io.formats.cells import is_missing, parse_cells, tidy
-from torchridge._io.formats.frames import stated_frame
 from torchridge._io.formats.raw import Values, as_texts
 from torchridge._io.meaning.table_columns import Columns
 
@@ -18,8 +19,57 @@ _HOURS, _DEGREES = ("h", "hh", "hr", "hrs", "hour", "hours"), ("d", "dd", "deg",
 _MINUTES = ("m", "mm", "min", "mins", "minutes", "am", "arcmin")
 _SECONDS = ("s", "ss", "sec", "secs", "seconds", "as", "arcsec")
 _SIGN = re.compile(r"(?i)(de|dec|decl|delta)[\w ]*?[-+._]\d*|[\w .-]*(sign|sgn)\d*")
+_OWN_SIGN = re.compile(r"(?i)(de|dec|decl|delta)\w*[-+]\d*|((dec|decl|delta|de(?!sign))[\w .-]*)?(sign|sgn)\d*")
 _PAIRS = frozenset(("coord", "coord1", "coords", "coordinates", "radec", "radecj2000", "hmsdms"))
 _PAIR = re.compile(r"(.*?[\ds.])[\s,]*([-+].*)|(\S+)[\s,]+(\S+)")
+
+
+class _SplitAngle(NamedTuple):
+    key: str
+    parts: list[int]  # Hours or degrees, minutes, and any seconds.
+    sign: int | None
+    notation: str
+
+
+def _split_angles(labels: list[str]) -> list[_SplitAngle]:
+    """One for each column of minutes that has its hours or degrees, wherever they stand."""
+    parsed = {index: match for index, label in enumerate(labels) if (match := _PART.fullmatch(names.key(label)))}
+    signs = [index for index, label in enumerate(labels) if _SIGN.fullmatch(label)]
+
+    def epoch(index: int) -> str:
+        return parsed[index][2] or parsed[index][4]
+
+    def partner(minutes: int, suffixes: tuple[str, ...], beside: int) -> int | None:
+        """The column at its usual place, or else the likeliest of the same equinox."""
+        own = [
+            index
+            for index, match in parsed.items()
+            if match[1] == parsed[minutes][1] and match[3] in suffixes and index not in signs
+        ]
+        alike = [index for index in own if epoch(index) == epoch(minutes)]
+        if beside in own and (beside in alike or not alike):
+            return beside
+        return min(alike, key=lambda index: (suffixes.index(parsed[index][3]), abs(index - minutes)), default=None)
+
+    found = []
+    for minutes in (index for index, match in parsed.items() if match[3] in _MINUTES):
+        head, seconds = partner(minutes, (*_HOURS, *_DEGREES, ""), minutes - 1), partner(minutes, _SECONDS, minutes + 1)
+        if head is None or (head != minutes - 1 and seconds is None and parsed[head][3] not in (*_HOURS, "d", "dd")):
+            continue  # Such as "ra" and, further on, a tile's "ra_min".
+        parts, suffix = [index for index in (head, minutes, seconds) if index is not None], parsed[head][3]
+        is_longitude = parsed[head][1] in ("ra", "alpha")
+        notation = "hours" if suffix in _HOURS else "degrees" if suffix else "sexagesimal"
+        sign = None if is_longitude else _sign_of(parts, signs, labels)
+        found.append(_SplitAngle(("ra" if is_longitude else "dec") + epoch(head), parts, sign, notation))
+    return found
+
+
+def _sign_of(parts: list[int], signs: list[int], labels: list[str]) -> int | None:
+    """The sign just before the degrees, or else the nearest that is plainly a declination's."""
+    if parts[0] - 1 in signs:
+        return parts[0] - 1
+    own = [index for index in signs if _OWN_SIGN.fullmatch(labels[index])]
+    return min(own, key=lambda index: min(abs(index - part) for part in parts), default=None)
 
 
 class Angles:
@@ -27,29 +77,13 @@ class Angles:
 
     def __init__(self, columns: Columns) -> None:
         self._columns, self._joined = columns, dict[int, int]()
-        table, found = columns.table, dict[int, tuple[str, list[int], int | None]]()
-        parsed = [_PART.fullmatch(names.key(table.bare_name(index))) for index in range(len(table.names))] + [None] * 2
-        for index, head in enumerate(parsed[:-2]):
-            minutes, seconds = (
-                part if part and head and part[1] == head[1] else None for part in parsed[index + 1 : index + 3]
-            )
-            if head and head[3] in (*_HOURS, *_DEGREES, "") and minutes and minutes[3] in _MINUTES:
-                is_longitude = head[1] in ("ra", "alpha")
-                has_sign = not is_longitude and index > 0 and _SIGN.fullmatch(table.bare_name(index - 1))
-                parts = list(range(index, index + 2 + bool(seconds and seconds[3] in _SECONDS)))
-                found[index] = (
-                    ("ra" if is_longitude else "dec") + (head[2] or head[4]),
-                    parts,
-                    index - 1 if has_sign else None,
-                )
-        for _, parts, sign in found.values():
+        found = _split_angles([columns.table.bare_name(index) for index in range(len(columns.keys))])
+        for _, parts, sign, _ in found:
             for index in (*parts, *([] if sign is None else [sign])):
                 columns.keys[index] = ""
         has_whole = any(columns.among(first) and columns.among(second) for _, first, second in names.ANGLES[:2])
-        for index, (key, parts, sign) in found.items():
-            head = parsed[index]
-            notation = "hours" if head and head[3] in _HOURS else "degrees" if head and head[3] else "sexagesimal"
-            self._joined[index] = self._join("" if has_whole else key, parts, sign, notation)
+        for key, parts, sign, notation in found:
+            self._joined[parts[0]] = self._join("" if has_whole else key, parts, sign, notation)
         if not (has_whole or found):
             for index in columns.among(_PAIRS)[:1]:
                 self._split(index)
@@ -114,6 +148,9 @@ class Angles:
         name = " ".join(table.names[index] for index in (sign, *parts) if index is not None)
         index = columns.derive(name, key, parts, partial(_joined, columns, parts, sign, notation))
         table.frames |= {index: table.frames[parts[0]]} if parts[0] in table.frames else {}
+        table.descriptions[index] = "; ".join(
+            table.descriptions.get(part, "") for part in (*parts, sign) if part is not None
+        )
         return index
 
     def _split(self, index: int) -> None:

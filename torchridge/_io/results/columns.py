@@ -201,6 +201,7 @@ COLUMNS = {
         _BANDWIDTH,
     ),
     "MAP": (_POSITION, Column("VALUE", "value")),
+    "RANDOMS": (_POSITION, Column("WEIGHT", "weight")),
     "CONNECTIVITY": (
         Column("ROW", "row"),
         _POSITION,

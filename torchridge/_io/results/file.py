@@ -1,7 +1,7 @@
 """Result files: versioned FITS."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -12,15 +12,17 @@ from torchridge._io.atomic import atomic_file
 from torchridge._io.coordinates import Coordinates
 from torchridge._io.formats.binary import open_fits
 from torchridge._io.formats.sources import reading
-from torchridge._io.results.tables import TABLES
+from torchridge._io.results.tables import TABLES, WINDOW_TABLES
 
-FORMAT_VERSION = 2  # Version 2 adds the tables GROUPS and MAP. A result without them is written as version 1.
+# Version 2 adds the tables GROUPS and MAP, and version 3 MASK and RANDOMS. A result has the earliest that holds it.
+FORMAT_VERSION = 3
 
 
 @dataclass
 class Result:
     tables: dict[str, Any]  # Astropy tables, by the names in TABLES.
     meta: dict[str, Any]  # Plain JSON values, with "options" among them.
+    window: dict[str, Any] = field(default_factory=dict)  # Any of WINDOW_TABLES.
 
     def table(self, name: str) -> Any:
         present = [each for each in TABLES if self.tables[each].colnames]
@@ -36,7 +38,7 @@ class Result:
     @property
     def version(self) -> int:
         """The earliest format that holds it."""
-        return 2 if len(self.tables["GROUPS"]) or len(self.tables["MAP"]) else 1
+        return 3 if self.window else 2 if len(self.tables["GROUPS"]) or len(self.tables["MAP"]) else 1
 
 
 def write_result(result: Result, path: Path, overwrite: bool) -> None:
@@ -48,6 +50,9 @@ def write_result(result: Result, path: Path, overwrite: bool) -> None:
         if name not in ("SHELLS", "GROUPS", "MAP") or len(table):
             hdus.append(fits.table_to_hdu(table) if table.colnames else fits.BinTableHDU())
             hdus[-1].name = name
+    for name, table in result.window.items():
+        hdus.append(fits.table_to_hdu(table))
+        hdus[-1].name = name
     with atomic_file(path, overwrite) as file:
         if path.suffix.lower() == ".gz":
             import gzip
@@ -59,8 +64,6 @@ def write_result(result: Result, path: Path, overwrite: bool) -> None:
 
 
 def read_result(path: Path) -> Result:
-    from astropy.table import Table
-
     with reading(path) as plain:
         with plain.open("rb") as file:
             if file.read(9) != b"SIMPLE  =":
@@ -71,20 +74,28 @@ def read_result(path: Path) -> Result:
                 raise _foreign()
             check_version(header["TRFORMAT"], FORMAT_VERSION)
             meta = json.loads(header["RUNINFO"]) | {"options": json.loads(header["OPTIONS"])}
-            tables, is_due = (
-                {},
-                {"SHELLS": "shells" in meta, "MAP": "map" in meta, "GROUPS": meta["options"].get("groups", False)},
-            )
-            for name in TABLES:
-                if name not in hdus and is_due.get(name, True):
-                    raise InputError(f"the file is truncated: it lacks the table {name}; copy or write it again")
-                has_columns = name in hdus and hdus[name].header["TFIELDS"]
-                table = Table.read(hdus[name], mask_invalid=False, character_as_bytes=False) if has_columns else Table()
-                for column in list(table.itercols()):  # Torch and pandas reject big-endian arrays.
-                    table[column.name] = column.astype(column.dtype.newbyteorder("="))
-                table.meta.clear()
-                tables[name] = table
-    return Result(tables, meta)
+            is_due = dict.fromkeys(TABLES, True) | {
+                "SHELLS": "shells" in meta,
+                "MAP": "map" in meta,
+                "GROUPS": meta["options"].get("groups", False),
+            }
+            is_due |= {name: name in meta.get("window", ()) for name in WINDOW_TABLES}
+            if lacking := [name for name, is_so in is_due.items() if is_so and name not in hdus]:
+                raise InputError(f"the file is truncated: it lacks the table {lacking[0]}; copy or write it again")
+            tables = {name: _table(hdus, name) for name in TABLES}
+            return Result(tables, meta, {name: _table(hdus, name) for name in WINDOW_TABLES if is_due[name]})
+
+
+def _table(hdus: Any, name: str) -> Any:
+    from astropy.table import Table
+
+    if name not in hdus or not hdus[name].header["TFIELDS"]:
+        return Table()
+    table = Table.read(hdus[name], mask_invalid=False, character_as_bytes=False)
+    for column in list(table.itercols()):  # Torch and pandas reject big-endian arrays.
+        table[column.name] = column.astype(column.dtype.newbyteorder("="))
+    table.meta.clear()
+    return table
 
 
 def check_version(found: Any, known: int) -> None:

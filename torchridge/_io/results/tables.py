@@ -9,6 +9,7 @@ from torchridge._io.results.columns import COLUMNS, Setting
 from torchridge._web.findings import Findings
 
 TABLES = ("RIDGE", "NODES", "FILAMENTS", "CURVES", "GALAXIES", "VOIDS", "SHELLS", "GROUPS", "MAP")
+WINDOW_TABLES = ("MASK", "RANDOMS")  # They say where the survey looked, and are no part of the web.
 # Columns that hold a row number of another table, or -1.
 REFERENCES = {
     "NODE": "NODES",

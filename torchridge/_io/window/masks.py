@@ -14,7 +14,7 @@ from torchridge._errors import InputError
 from torchridge._geometry.arrays import as_float_tensor, to_numpy
 from torchridge._io.formats.binary import open_fits
 from torchridge._io.formats.encodings import open_text
-from torchridge._io.formats.frames import healpix_frame
+from torchridge._io.formats.healpix import healpix_frame, is_explicit, stored_pixels
 from torchridge._io.formats.sources import reading
 from torchridge._io.window.mangle import Polygons, polygons_from_table, polygons_from_text
 
@@ -89,23 +89,20 @@ def _from_fits(path: Path) -> Mask:
         if ordering == "RANGE":
             first, last = first.astype(np.int64).reshape(-1, 2).T << {2: 48, 4: 32}.get(first.dtype.itemsize, 0)
             return _from_ranges(first, last, frame or "icrs")
-        values = (
-            np.asarray(table.data.field(1)).ravel() > 0 if len(table.columns) > 1 else np.ones(len(first), dtype=bool)
-        )
         if ordering == "NUNIQ":  # 4 x 4^order + pixel
-            unique = first[values].astype(np.int64)
+            is_inside = np.asarray(table.data.field(1)).ravel() > 0 if len(table.columns) > 1 else slice(None)
+            unique = first[is_inside].astype(np.int64)
             order = np.searchsorted(4 ** np.arange(1, _DEEPEST + 3), unique, side="right") - 1
             pixel = unique - 4 * 4 ** order.clip(0, _DEEPEST)
             return _from_ranges(*_ranges(order, pixel, pixel + 1), frame or "icrs")
-        if str(header.get("INDXSCHM", "")).strip().upper() != "EXPLICIT" and table.columns[0].name.upper() != "PIXEL":
-            return Mask(first > 0, ordering != "RING", frame)
-        nside = header.get("NSIDE", 0)
-        if not 0 < nside <= _MOST_NSIDE or not np.all((first >= 0) & (first < 12 * nside**2)):
-            raise InputError(
-                f"a partial map needs an NSIDE, up to {_MOST_NSIDE}, that holds its pixels; mend its header"
-            )
-        inside = np.zeros(12 * nside**2, dtype=bool)
-        inside[first] = values
+        if header.get("NSIDE", 0) > _MOST_NSIDE:
+            raise InputError(f"a mask's NSIDE may be up to {_MOST_NSIDE}, not {header['NSIDE']}; resample it")
+        is_listed = is_explicit(table) and len(table.columns) == 1
+        stored = stored_pixels(table, int(is_explicit(table) and not is_listed))
+        inside = np.zeros(stored.total, dtype=bool)
+        inside[stored.pixels] = is_listed or (stored.values > 0) & (
+            True if stored.is_known is None else stored.is_known
+        )
         return Mask(inside, ordering != "RING", frame)
 
 

@@ -35,7 +35,9 @@ class MapNoise(Noise):
         """`probes` are scaled rows that fill the map, away from its edges."""
         super().__init__(chart, field)
         self._coverage, self._variance = coverage, None
-        volume = image._pixels.volume / chart.bandwidth[0] ** chart.dim
+        volume = image._pixels.volume / math.prod(
+            width**factor.dim for width, (factor, _) in zip(chart.bandwidth, chart.space.parts, strict=True)
+        )
         self._scale = math.sqrt(volume * 0.75 * (4 * math.pi) ** (-chart.dim / 2))
         curvatures = self._curvatures(probes)
         self._least_curvature = _LEVEL * np.sqrt(np.mean(curvatures**2))

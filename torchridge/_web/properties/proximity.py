@@ -35,7 +35,7 @@ def surroundings(ruler: Ruler, samples: Samples, nodes: np.ndarray, points: np.n
     count, chosen = len(points), samples.counted
     filament, distance, arc = np.full(count, -1, np.int32), np.full(count, np.inf), np.full(count, np.nan, np.float32)
     direction = np.full((count, len(ruler.periods)), np.nan, np.float32)
-    if chosen.any():
+    if chosen.any() and count:
         segments = _Segments(ruler, Samples(*(part[chosen] for part in samples)))
 
         def fill(some: slice) -> None:

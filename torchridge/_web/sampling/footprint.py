@@ -73,7 +73,7 @@ class PixelFootprint:
         """`inside` has one flag for each pixel. `rotation` takes ICRS vectors to the map's frame."""
         import astropy_healpix as healpix
 
-        self._inside, self._rotation = inside, rotation
+        self.inside, self.is_nested, self.rotation = inside, bool(nested), rotation
         self._grid = {"nside": healpix.npix_to_nside(len(inside)), "order": "nested" if nested else "ring"}
         self._half_pixel = np.sqrt(np.pi / len(inside))
         self.volume, self.slack = 4 * np.pi * float(inside.mean()), 0.0
@@ -87,16 +87,16 @@ class PixelFootprint:
     def contains(self, points: np.ndarray) -> np.ndarray:
         import astropy_healpix as healpix
 
-        return self._inside[healpix.xyz_to_healpix(*(self._rotation @ points.T), **self._grid)]
+        return self.inside[healpix.xyz_to_healpix(*(self.rotation @ points.T), **self._grid)]
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         import astropy_healpix as healpix
 
-        pixels, (dx, dy) = rng.choice(np.flatnonzero(self._inside), count), rng.random((2, count))
-        return np.column_stack(healpix.healpix_to_xyz(pixels, dx=dx, dy=dy, **self._grid)) @ self._rotation
+        pixels, (dx, dy) = rng.choice(np.flatnonzero(self.inside), count), rng.random((2, count))
+        return np.column_stack(healpix.healpix_to_xyz(pixels, dx=dx, dy=dy, **self._grid)) @ self.rotation
 
     def edge_distance(self, points: np.ndarray, reach: float, enough: float | np.ndarray) -> np.ndarray:
-        chord = self._border.nearest(points @ self._rotation.T, reach=reach + self._half_pixel)[0][:, 0]
+        chord = self._border.nearest(points @ self.rotation.T, reach=reach + self._half_pixel)[0][:, 0]
         distance = np.clip(2 * np.arcsin(np.minimum(chord / 2, 1)) - self._half_pixel, 0, reach)
         return np.where(self.contains(points), np.where(np.isfinite(chord), distance, reach), -np.inf)
 
@@ -105,17 +105,17 @@ class SharedFootprint:
     """The part of a mask that another footprint covers."""
 
     def __init__(self, mask: PixelFootprint, other: Footprint) -> None:
-        self._mask, self._other, self.slack = mask, other, other.slack
+        self.mask, self._other, self.slack = mask, other, other.slack
         self._share = max(
             float(other.contains(mask.draw(_SHARE_PROBES, np.random.default_rng(0))).mean()), 1 / _SHARE_PROBES
         )
         self.volume = mask.volume * self._share
 
     def contains(self, points: np.ndarray) -> np.ndarray:
-        return self._mask.contains(points) & self._other.contains(points)
+        return self.mask.contains(points) & self._other.contains(points)
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        return drawn(count, self._share, lambda tries: self._mask.draw(tries, rng), self._other.contains)
+        return drawn(count, self._share, lambda tries: self.mask.draw(tries, rng), self._other.contains)
 
     def edge_distance(self, points: np.ndarray, reach: float, enough: float | np.ndarray) -> np.ndarray:
-        return np.minimum(*(part.edge_distance(points, reach, enough) for part in (self._mask, self._other)))
+        return np.minimum(*(part.edge_distance(points, reach, enough) for part in (self.mask, self._other)))

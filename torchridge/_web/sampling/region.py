@@ -11,7 +11,7 @@ from torchridge._geometry.ruler import Ruler
 from torchridge._web.sampling.sampling import Sampling
 
 EDGE = 2.0  # Bandwidths from an edge, within which points are flagged.
-_DEPTH_SLACK = 0.25  # Bandwidths by which a survey may reach past its nearest and furthest galaxies.
+DEPTH_SLACK = 0.25  # Bandwidths by which a survey may reach past its nearest and furthest galaxies.
 _REACH = 1.25 * EDGE  # All distances beyond this are given as this.
 
 
@@ -66,7 +66,7 @@ class SampledRegion(Region):
         reach = min(_REACH * float(angle.max()), 2.0)
         aside = footprint.edge_distance(unit(placed), reach, np.minimum(enough * angle, reach))
         along = np.minimum(radii - near, far - radii) / depth
-        return np.minimum(_slackened(along, _DEPTH_SLACK), _slackened(aside, footprint.slack) / angle)
+        return np.minimum(_slackened(along, DEPTH_SLACK), _slackened(aside, footprint.slack) / angle)
 
     def mean_density(self, points: np.ndarray) -> np.ndarray | None:
         if self.volume is not None:
