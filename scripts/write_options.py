@@ -4,7 +4,7 @@ import dataclasses
 import re
 from pathlib import Path
 
-from torchridge._options import FIND_GROUPS, GROUPS, SURVEY_GROUPS, describe, flag
+from torchridge._options import CLASSIFY_GROUPS, EVERY_GROUP, FIND_GROUPS, MEASURE_GROUPS, SURVEY_GROUPS, describe, flag
 
 ROOT = Path(__file__).resolve().parents[1]
 _HEAD = '''"""The options for type checkers and editors. scripts/write_options.py writes this from `_options`."""
@@ -30,16 +30,17 @@ def keywords() -> str:
     classes = [
         f"class {_name(group)}(TypedDict, total=False):\n"
         + "".join(f"    {field.name}: {_keyword_type(field)}\n" for field in dataclasses.fields(group))
-        for group in GROUPS
+        for group in EVERY_GROUP
     ]
-    for name, groups in (("FindKeywords", FIND_GROUPS), ("SurveyKeywords", SURVEY_GROUPS)):
-        classes.append(f"class {name}({', '.join(map(_name, groups))}):\n    pass\n")
+    calls = {"Find": FIND_GROUPS, "Survey": SURVEY_GROUPS, "Classifying": CLASSIFY_GROUPS, "Measuring": MEASURE_GROUPS}
+    for name, groups in calls.items():
+        classes.append(f"class {name}Keywords({', '.join(map(_name, groups))}):\n    pass\n")
     return "\n\n".join([_HEAD, *classes])
 
 
 def manual(page: str) -> str:
     """The page, with the table under each group's heading written anew."""
-    for group in GROUPS:
+    for group in EVERY_GROUP:
         rows = ["| option | value | meaning |\n| --- | --- | --- |\n"] + [
             f"| `{flag(field.name)}` | {field.metadata['placeholder'].replace('|', ', ')} | {describe(field)} |\n"
             for field in dataclasses.fields(group)

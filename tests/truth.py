@@ -134,3 +134,38 @@ def scattered(case, centres, count, spread, seed):
     points = onto(case.geometry, torch.tensor(centres[rng.integers(len(centres), size=count)] + noise))
     side = torch.tensor(periods(case.geometry), dtype=torch.float64)
     return torch.where(side > 0, points % side, points)
+
+
+def about_the_web(web, placed, periods=(0.0, 0.0, 0.0), reach=8.0):
+    """By a tree of finely resampled curves: each row's distance, offset, filament, and direction to the denser end."""
+    from scipy.spatial import KDTree
+
+    curves, fine, directions, owners = web.curves[web.curves["SIGNIFICANT"]], [], [], []
+    points, side = web.points("curves").numpy()[web.curves["SIGNIFICANT"]], np.where(periods, periods, np.inf)
+
+    def shortest(gap):
+        return gap - np.array(periods) * np.round(gap / side)
+
+    for number in np.unique(curves["FILAMENT"]):
+        own, contrast = points[curves["FILAMENT"] == number], curves["CONTRAST"][curves["FILAMENT"] == number]
+        steps = shortest(np.diff(own, axis=0))
+        fine.append((own[:-1, None] + np.linspace(0.001, 0.999, 9)[:, None] * steps[:, None]).reshape(-1, own.shape[1]))
+        sense = 1 if contrast[-1] >= contrast[0] else -1
+        directions.append(np.repeat(sense * steps / np.linalg.norm(steps, axis=1, keepdims=True), 9, axis=0))
+        owners.append(np.full(9 * len(steps), number))
+    fine, directions, owners = map(np.concatenate, (fine, directions, owners))
+    wrapped = (lambda rows: rows % side % side) if all(periods) else np.asarray
+    tree = KDTree(wrapped(fine), boxsize=side if all(periods) else None, balanced_tree=False)
+    distance, nearest = tree.query(wrapped(placed), distance_upper_bound=reach)
+    nearest = nearest.clip(max=len(fine) - 1)
+    offset, direction = shortest(placed - fine[nearest]), directions[nearest]
+    along = (offset * direction).sum(1, keepdims=True)
+    spacing = np.median(np.linalg.norm(np.diff(fine, axis=0), axis=1))
+    offset -= direction * along.clip(-spacing / 2, spacing / 2)
+    return np.where(np.isfinite(distance), np.linalg.norm(offset, axis=1), np.inf), offset, owners[nearest], direction
+
+
+def assert_within_errors(values, truth, errors, most):
+    """Three sigmas, none of which may pass `most`."""
+    assert (np.asarray(errors) < most).all(), errors
+    assert (np.abs(np.asarray(values) - truth) < 3 * np.asarray(errors)).all(), (values, truth, errors)

@@ -8,7 +8,9 @@ from torchridge._version import __version__
 
 if TYPE_CHECKING:
     from torchridge import metrics, mocks, nn, sconce
+    from torchridge._api.classify import classify
     from torchridge._api.find import find_filaments, run_survey
+    from torchridge._api.tables import Environments, Measurement
     from torchridge._api.web import Web, read_web
     from torchridge._estimation.bandwidth import rule_of_thumb
     from torchridge._estimation.kde import KDE
@@ -21,6 +23,8 @@ if TYPE_CHECKING:
 
 # Names load on first use, so that the command's help does not wait for torch.
 _HOMES = {
+    "_api.classify": ["classify"],
+    "_api.tables": ["Environments", "Measurement"],
     "_api.find": ["find_filaments", "run_survey"],
     "_api.web": ["Web", "read_web"],
     "_io.catalog": ["Catalog", "read_catalog"],
@@ -38,12 +42,14 @@ __all__ = [
     "KDE",
     "Catalog",
     "DroppedRowsWarning",
+    "Environments",
     "Euclidean",
     "Geometry",
     "InputError",
     "InputWarning",
     "LightCone",
     "Map",
+    "Measurement",
     "Modes",
     "Product",
     "Ridges",
@@ -51,6 +57,7 @@ __all__ = [
     "SurveyError",
     "Web",
     "__version__",
+    "classify",
     "find_filaments",
     "find_modes",
     "find_ridges",

@@ -93,9 +93,42 @@ class MapKeywords(TypedDict, total=False):
     noise: Any
 
 
+class ClassifyKeywords(TypedDict, total=False):
+    cells: int | None
+    map: bool | None
+    contrast: bool | None
+    box: ArrayLike | None
+    cosmology: Any
+    selection: Any
+    compress_fingers: bool | None
+    mask: Any
+    mask_frame: Literal["icrs", "galactic", "ecliptic"] | None
+    randoms: Any
+    randoms_weight: str | int | None
+    device: Any
+    dtype: Any
+
+
+class MeasureKeywords(TypedDict, total=False):
+    filaments: Any
+    avoid_nodes: Any
+    by: Any
+    by_bins: Any
+    patches: int | None
+    seed: int | None
+
+
 class FindKeywords(ReadKeywords, RecipeKeywords, MapKeywords):
     pass
 
 
 class SurveyKeywords(ReadKeywords, RecipeKeywords, ShellKeywords, ClusterKeywords):
+    pass
+
+
+class ClassifyingKeywords(ReadKeywords, ClassifyKeywords):
+    pass
+
+
+class MeasuringKeywords(MeasureKeywords, ReadKeywords):
     pass

@@ -238,8 +238,65 @@ class ClusterOptions:
     scheduler: str | None = _option(None, parse.text, "ADDRESS", "use the cluster of this scheduler")
 
 
+def _as_in(group: Any, name: str) -> Any:
+    original = group.__dataclass_fields__[name]
+    return dataclasses.field(default=original.default, metadata=original.metadata)
+
+
+@dataclass(frozen=True)
+class ClassifyOptions:
+    """Tidal classes"""
+
+    cells: int | None = _option(
+        None, parse.whole(4, 10**5), "N", "cells along the mesh's longest side (default: two to a scale)"
+    )
+    map: bool | None = _as_in(MapOptions, "map")
+    contrast: bool | None = _switch(None, "a cube holds a contrast, not a density (default: if any pixel is negative)")
+    box: tuple[float, ...] | str | None = _as_in(RecipeOptions, "box")
+    cosmology: Any = _as_in(RecipeOptions, "cosmology")
+    selection: Any = _option(
+        None, parse.anything, "FILE", "a survey's selection function: a table of n(z), or 'none' (default: estimate)"
+    )
+    compress_fingers: bool | None = _switch(None, "shrink a survey's groups along the line of sight (default: on)")
+    mask: Any = _as_in(RecipeOptions, "mask")
+    mask_frame: str | None = _as_in(RecipeOptions, "mask_frame")
+    randoms: Any = _option(None, parse.anything, "CATALOG", "points that show the mean density")
+    randoms_weight: str | None = _as_in(RecipeOptions, "randoms_weight")
+    device: str = _as_in(RecipeOptions, "device")
+    dtype: str = _option("float32", parse.dtype, "float32|float64", "the precision of the tidal field", "Any")
+
+
+@dataclass(frozen=True)
+class MeasureOptions:
+    """Measuring about filaments"""
+
+    filaments: Any = _option(
+        None,
+        parse.anything,
+        "WHICH",
+        "'all', their numbers, a flag for each, or a test such as 'LENGTH > 10' of the significant ones (default: "
+        "the significant ones)",
+    )
+    avoid_nodes: str | None = _option(
+        None, parse.measure, "R", "leave out all that is so near a node of the web, as 2 or 1.5Mpc", "Any"
+    )
+    by: Any = _option(
+        None, parse.anything, "COLUMN", "measure apart in bins of this column, or of one value for each row"
+    )
+    by_bins: Any = _option(
+        None, parse.anything, "EDGES", "those bins' edges, or a number of equally full ones (default: 3)"
+    )
+    patches: int = _option(
+        32, parse.whole(2, 4096), "N", "the jackknife's patches; each should be wider than the correlations"
+    )
+    seed: int = _option(0, parse.whole(0, 2**63 - 1), "N", "the seed of random points, places and shuffles")
+
+
+CLASSIFY_GROUPS = (ReadOptions, ClassifyOptions)
+MEASURE_GROUPS = (MeasureOptions, ReadOptions)
 SURVEY_GROUPS = (ReadOptions, RecipeOptions, ShellOptions, ClusterOptions)
 GROUPS = (*SURVEY_GROUPS, MapOptions)
+EVERY_GROUP = (*GROUPS, ClassifyOptions, MeasureOptions)  # A config holds only the first.
 FIND_GROUPS = (ReadOptions, RecipeOptions, MapOptions)
 PATH_OPTIONS = ("start", "mask", "randoms", "selection")
 PATH_WORDS = {
@@ -291,9 +348,10 @@ def describe(field: dataclasses.Field[Any]) -> str:
     text, _, stated = field.metadata["help"].partition(" (default: ")
     is_unset = field.default is None and field.metadata["placeholder"]
     defaults = [] if is_unset and not stated else [f"default: {stated.removesuffix(')') or shown(field.default)}"]
-    if field.name in AUTO:
+    is_of_recipe = field in dataclasses.fields(RecipeOptions)
+    if is_of_recipe and field.name in AUTO:
         defaults.append(f"under the auto recipe: {shown(AUTO[field.name])}")
-    elif field.name in AUTO_IN_DEPTH:
+    elif is_of_recipe and field.name in AUTO_IN_DEPTH:
         defaults.append(f"under the auto recipe in 3-D: {shown(AUTO_IN_DEPTH[field.name])}")
     return text + f" ({'; '.join(defaults)})" * bool(defaults)
 

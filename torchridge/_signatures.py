@@ -15,11 +15,13 @@ _WIDTH = 110
 
 def takes_options(*groups: Any) -> Callable[[_Call], _Call]:
     """For `help` and notebooks, spell out a call's `**options`. Type checkers read them from `_keywords`."""
-    fields = [field for group in groups for field in dataclasses.fields(group)]
 
     def spell_out(call: _Call) -> _Call:
         signature = inspect.signature(call)
         *own, _ = signature.parameters.values()
+        fields = [
+            field for group in groups for field in dataclasses.fields(group) if field.name not in signature.parameters
+        ]
         options = [
             inspect.Parameter(each.name, inspect.Parameter.KEYWORD_ONLY, default=each.default) for each in fields
         ]

@@ -90,6 +90,24 @@ SECTIONS = {
         ),
     ],
     "maps": [Case("a cube of 256³", "commands.cube", (256,)), Case("a cube of 512³", "commands.cube", (512,), base=0)],
+    "classes": [
+        Case("one FFT solve of 256³ for six components, in torch", "analysis.fft_solve", is_ours=False),
+        Case("`classify`, a million galaxies on 256³", "analysis.classes", base=0, is_ours=False),
+    ],
+    "measurements": [
+        _run("finding SDSS DR7's web, auto", "dr7", "auto"),
+        *(
+            Case(label, "analysis.measurement", (name,), base=0, is_ours=False)
+            for name, label in (
+                ("stack", "`stack` of that web on NSIDE 2048"),
+                ("slice", "`stack` of the SDSS slice's on it"),
+                ("density_profile", "`density_profile` of a million rows"),
+                ("profile", "`profile`"),
+                ("alignment", "`alignment`"),
+                ("flow", "`flow`"),
+            )
+        ),
+    ],
     "reading": [
         Case("`numpy.loadtxt` of the three positions", "commands.reading", ("numpy",), is_ours=False),
         Case("`read_catalog`", "commands.reading", ("torchridge",), base=0),

@@ -16,6 +16,7 @@ LAYERS = [
     {"__main__", "_cli", "_api", "_plot", "nn", "sconce", "mocks"},
     {"_pipeline", "_mocks"},
     {"_io"},
+    {"_measure"},
     {"_web", "metrics"},
     {"_estimation"},
     {"_maps"},

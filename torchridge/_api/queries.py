@@ -1,6 +1,6 @@
 """How any catalogue's rows lie to a finished web."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -14,6 +14,7 @@ from torchridge._io.coordinates import Coordinates
 from torchridge._io.formats.raw import as_values
 from torchridge._io.lengths import Lengths, in_ruler_units, in_unit_of
 from torchridge._io.meaning.carried import add_carried
+from torchridge._io.meaning.understanding import RADIUS
 from torchridge._io.results.columns import Setting
 from torchridge._io.results.file import Result
 from torchridge._io.results.tables import make_table, with_every_row
@@ -27,7 +28,7 @@ from torchridge._web.properties.proximity import Samples, counted, surroundings
 from torchridge._web.sampling.region import DEPTH_SLACK, EDGE
 from torchridge._web.sampling.window import Seen, Window
 
-_UNSEEN = "a place that the web's survey did not see"
+UNSEEN = "a place that the web's survey did not see"
 
 
 class _Part(NamedTuple):
@@ -87,7 +88,7 @@ def _samples(coordinates: Coordinates, curves: Any, chosen: np.ndarray) -> Sampl
     return Samples(coordinates.from_columns(curves), np.asarray(curves["FILAMENT"]), arc, chosen)
 
 
-def read_queries(coordinates: Coordinates, source: Any, options: ReadOptions, extra: tuple[str, ...] = ()) -> Catalog:
+def read_queries(coordinates: Coordinates, source: Any, options: ReadOptions, extra: Mapping[str, str] = {}) -> Catalog:
     """On the sky, plain rows that cannot be embedding coordinates are RA and Dec, and then perhaps a redshift."""
     if is_plain(source):
         source = np.atleast_2d(plain_rows(source))
@@ -109,7 +110,7 @@ def _with_radii(coordinates: Coordinates, source: Any, radius: Any, options: Rea
         )
         catalog = None
     except ValueError:  # So it names a column.
-        catalog = read_queries(coordinates, source, options, (radius,))
+        catalog = read_queries(coordinates, source, options, {radius: RADIUS})
         size, unit = catalog._extra[radius], catalog._provenance.extra_units[radius]
     catalog = catalog or read_queries(coordinates, source, options)
     given, rows = as_values(size if np.ndim(size) else np.full(1, size), "radius").numbers, catalog._provenance.rows
@@ -131,7 +132,7 @@ def _answered(result: Result, window: Window | None, catalog: Catalog, question:
     curves, nodes = result.table("CURVES"), result.table("NODES")
 
     def answered(part: _Part) -> Any:
-        is_inside, is_edge = _seen(result, window, part, question.reach(part))
+        is_inside, is_edge = seen_by(result, window, part.catalog, question.reach(part), part.bandwidth)
         is_used = is_inside | anywhere
         table = question.answer(part._replace(catalog=select(part.catalog, is_used, None)))
         table["EDGE"] = (is_edge | ~is_inside)[is_used]
@@ -152,20 +153,27 @@ def _answered(result: Result, window: Window | None, catalog: Catalog, question:
                 parts[-1].add_column(np.full(len(parts[-1]), shell["SHELL"]), -1, "SHELL")
             is_placed = np.isin(place, shells["SHELL"][~shells["SKIPPED"]])
             catalog, table = select(catalog, is_placed, "a redshift in no shell"), vstack(parts)
-    catalog = select(catalog, np.isin(catalog.row, table["ROW"], kind="table"), _UNSEEN)
+    catalog = select(catalog, np.isin(catalog.row, table["ROW"], kind="table"), UNSEEN)
     warn_of_missing(catalog.dropped, catalog._provenance.source, stacklevel=5)
     return add_carried(with_every_row(table, catalog._provenance.rows), catalog._provenance.carried)
 
 
-def _seen(result: Result, window: Window | None, part: _Part, reach: np.ndarray | float) -> Seen:
-    coordinates, count = Coordinates.from_meta(result.meta), len(part.catalog)
+def seen_by(
+    result: Result,
+    window: Window | None,
+    catalog: Catalog,
+    reach: np.ndarray | float = 0.0,
+    bandwidth: float | None = None,
+) -> Seen:
+    """Whether the web's survey saw each row, and whether that is near an edge or within its reach of one."""
+    coordinates, count = Coordinates.from_meta(result.meta), len(catalog)
     seen = Seen(np.ones(count, dtype=bool), np.zeros(count, dtype=bool))
     is_edgeless = result.meta["options"].get("footprint") == "none" and not result.window
     if window and not is_edgeless:
-        placed = coordinates.ruler.place(coordinates.points(part.catalog))
-        width = np.full((2, count), part.bandwidth) if part.bandwidth else kernel_lengths(result, placed)
+        placed = coordinates.ruler.place(coordinates.points(catalog))
+        width = np.full((2, count), bandwidth) if bandwidth else kernel_lengths(result, placed)
         seen = window.sees(placed, np.maximum(EDGE * width, reach), DEPTH_SLACK * width[1])
     if "shells" in result.meta:
         return seen
-    depth = within_slice(result, part.catalog.redshift, count)
+    depth = within_slice(result, catalog.redshift, count)
     return Seen(seen.inside & depth.inside, seen.edge | depth.edge)

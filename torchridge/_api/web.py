@@ -9,7 +9,6 @@ from typing import Any, Unpack
 import numpy as np
 
 from torchridge._api.graphs import as_networkx, as_tensors
-from torchridge._api.profile import stacked_profile
 from torchridge._api.summary import summarise
 from torchridge._display import as_html, as_text
 from torchridge._errors import InputError
@@ -18,8 +17,8 @@ from torchridge._io.coordinates import Coordinates
 from torchridge._io.results.export import export_result
 from torchridge._io.results.file import Result, read_result, write_result
 from torchridge._io.results.tables import underdense
-from torchridge._keywords import ReadKeywords
-from torchridge._options import ReadOptions, build, check_names
+from torchridge._keywords import MeasureKeywords, MeasuringKeywords, ReadKeywords
+from torchridge._options import MEASURE_GROUPS, MeasureOptions, ReadOptions, build, check_names
 from torchridge._plot.page import is_page, write_page
 from torchridge._signatures import takes_options
 
@@ -277,20 +276,165 @@ class Web:
         check_names(options, ReadOptions)
         return connectivity_table(self._result, self._window, centres, radius, build(ReadOptions, options), anywhere)
 
-    def profile(self, values: Any, bins: Any = 10, *, against: str = "DISTANCE", table: Any = None) -> Any:
-        """Stack a quantity against the distance to the web.
+    @takes_options(*MEASURE_GROUPS)
+    def profile(  # type: ignore[misc]  # `table` was here before the options were.
+        self,
+        values: Any,
+        bins: Any = 10,
+        *,
+        against: str = "DISTANCE",
+        table: Any = None,
+        catalog: Any = None,
+        **options: Unpack[MeasuringKeywords],
+    ) -> Any:
+        """Average a quantity against the distance to the web.
 
         Args:
-            values: (n,), one for each row of the input. Masked and NaN values are left out.
-            bins: Their edges in the unit of the distances, or a number of equally full bins.
-            against: The column of distances, such as "DISTANCE_MPC" or "NODE_DISTANCE".
-            table: A result of `nearest`, in place of `galaxies`.
+            values: (n,), one for each row of the input, or a column's name. Masked and NaN values are left out.
+            bins: Their edges in the unit of the result's lengths, or a number of equally full bins. Edges may have a
+                unit of their own, as a Quantity or as text such as "0,1,2,4Mpc".
+            against: The column of distances, such as "DISTANCE_MPC" or "NODE_DISTANCE", whose unit bare edges then
+                have.
+            table: A result of `nearest`, in place of `galaxies`; or, with a `catalog`, the name of its table.
+            catalog: The rows, as for `nearest`. By default, the web's own galaxies.
 
         Returns:
-            A table with one row for each bin: its edges `LOW` and `HIGH`, its mean `DISTANCE`, and the values' `COUNT`,
-            `MEAN`, standard `ERROR` and `MEDIAN`.
+            A `Measurement` with the values' `MEAN` and `MEDIAN`. `ERROR` takes the rows as independent, which galaxies
+            are not; `JACKKNIFE_ERROR` does not, and is the one to publish.
         """
-        return stacked_profile(self._result.table("GALAXIES") if table is None else table, against, values, bins)
+        from torchridge._api.measuring.profile import value_profile
+
+        if catalog is not None and isinstance(table, str | int):
+            options["table"], table = table, None
+        return self._measured(
+            value_profile, bins, options, values, against, table, catalog, has_window=catalog is not None
+        )
+
+    @takes_options(*MEASURE_GROUPS)
+    def density_profile(
+        self,
+        catalog: Any = None,
+        bins: Any = 10,
+        *,
+        randoms: Any = None,
+        weights: Any = None,
+        per_filament: bool = False,
+        **options: Unpack[MeasuringKeywords],
+    ) -> Any:
+        """Measure the density contrast of any catalogue against the distance to the filaments.
+
+        The web was laid through its own galaxies, so their profile is too high within about a bandwidth.
+
+        Args:
+            catalog: The rows, as for `nearest`. By default, the web's own galaxies.
+            bins: As for `profile`.
+            randoms: Points that show the catalogue's mean density. By default the web's own randoms or its footprint
+                do, with the catalogue's own selection in distance.
+            weights: (n,), such as masses, or a column's name.
+            per_filament: Give one row for each filament instead, of all that lies between the first and the last edge.
+
+        Returns:
+            A `Measurement` with `CONTRAST` and its `ERROR`; the `EXPECTED_COUNT`, or weight, of unclustered rows; and
+            `PER_LENGTH`, the count or weight for each unit of the filaments' length. With `per_filament`, a table of
+            `FILAMENT`, `LENGTH`, `COUNT`, `PER_LENGTH`, and `EXCESS_PER_LENGTH` over that of unclustered rows.
+
+        Example:
+            >>> mock = tr.mocks.voronoi_box(6000, cells=8)
+            >>> web = tr.find_filaments(mock.points[::2], box=100, bandwidth=3)
+            >>> found = web.density_profile(mock.points[1::2], bins=[0, 2, 10, 20])
+            >>> (found["CONTRAST"] > 0).tolist()
+            [True, False, False]
+        """
+        from torchridge._api.measuring.density import density_profile
+
+        return self._measured(density_profile, bins, options, catalog, randoms, weights, per_filament)
+
+    @takes_options(*MEASURE_GROUPS)
+    def alignment(
+        self,
+        vectors: Any,
+        bins: Any = 10,
+        *,
+        catalog: Any = None,
+        vector_frame: str | None = None,
+        **options: Unpack[MeasuringKeywords],
+    ) -> Any:
+        """Measure how spins or shapes align with the nearest filament.
+
+        Args:
+            vectors: (n, D) along the web's axes, which for a survey are ICRS's; or on the sky (n,) position angles, in
+                degrees east of north. Or their columns' names, as "jx,jy,jz". NaN and zero vectors are left out.
+            bins: As for `profile`.
+            catalog: The rows, as for `nearest`. By default, the web's own galaxies.
+            vector_frame: That of vectors or angles on the sky, if it is not ICRS: "galactic", "supergalactic", ...
+
+        Returns:
+            A `Measurement` with `MEAN_COS`, the mean |cos|, and its `ERROR`. `EXPECTED` is that of isotropic vectors,
+            and `SHUFFLED` that of these vectors dealt to other rows. Angles, and vectors in a plane, also have
+            `MEAN_ANGLE`, `ANGLE_ERROR` and `EXPECTED_ANGLE` in degrees.
+        """
+        from torchridge._api.measuring.vectors import alignment
+
+        return self._measured(alignment, bins, options, vectors, catalog, vector_frame, has_window=catalog is not None)
+
+    @takes_options(*MEASURE_GROUPS)
+    def flow(
+        self,
+        velocities: Any,
+        bins: Any = 10,
+        *,
+        catalog: Any = None,
+        vector_frame: str | None = None,
+        **options: Unpack[MeasuringKeywords],
+    ) -> Any:
+        """Measure mean velocities about the filaments, each in the frame of rest of its own rows within the bins.
+
+        Args:
+            velocities: (n, D) peculiar velocities along the web's axes, or their columns' names.
+            bins: As for `profile`.
+            catalog: The rows, as for `nearest`. By default, the web's own galaxies.
+            vector_frame: As for `alignment`.
+
+        Returns:
+            A `Measurement` in the velocities' unit. `RADIAL` is towards the spine, so infall is positive. `ALONG` is
+            towards the denser end. `ROTATION` is in the sense in which the rest of that filament turns, and
+            `SIGNED_ROTATION` is right-handed about the way to the denser end. Each has its error, as `RADIAL_ERROR`.
+        """
+        from torchridge._api.measuring.vectors import flow
+
+        return self._measured(flow, bins, options, velocities, catalog, vector_frame, has_window=catalog is not None)
+
+    @takes_options(MeasureOptions)
+    def stack(self, map: Any, bins: Any = 10, *, probes: int = 1_000_000, **options: Unpack[MeasureKeywords]) -> Any:
+        """Average a map against the distance from the spines. Pixels without data are left out.
+
+        A web with distances is projected onto a sky map, each filament at its own distance.
+
+        Args:
+            map: A `Map`, its file or its array: HEALPix, an image or a cube.
+            bins: As for `profile`. A number of them reaches to five bandwidths.
+            probes: About the most places at which the map is read. More lower the noise of a large web on a fine map.
+
+        Returns:
+            A `Measurement` in the map's unit, with `MEAN` and its `ERROR`. `EXPECTED` is the mean about the same
+            filaments at random places, and `EXCESS`, with `EXCESS_ERROR`, the difference.
+        """
+        from torchridge._api.measuring.stack import stack
+
+        check_names(options, MeasureOptions)
+        return self._measured(stack, bins, options, map, probes)
+
+    def _measured(self, measure: Any, bins: Any, options: Any, *arguments: Any, has_window: bool = True) -> Any:
+        from torchridge._api.measuring.bins import Wanted
+        from torchridge._api.measuring.choices import Request
+        from torchridge._compute.device import HOST, computing_on
+
+        check_names(options, *MEASURE_GROUPS)
+        own, reading = build(MeasureOptions, options), build(ReadOptions, options)
+        with computing_on(HOST):
+            return measure(
+                Request(self._result, self._window if has_window else None, Wanted.of(bins), own, reading), *arguments
+            )
 
     def __repr__(self) -> str:
         tables = {"filaments": self.filaments, "nodes": self.nodes, "voids": underdense(self.voids)}

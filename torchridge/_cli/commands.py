@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import Any
 
 import torchridge as tr
+from torchridge._cli.arguments import check_outputs, check_table_name, given_options, write_table
 from torchridge._errors import InputError
-from torchridge._io.atomic import atomic_file, atomic_text, check_target, write_error
-from torchridge._options import GROUPS, PATH_OPTIONS, MapOptions, ReadOptions, build, names
+from torchridge._io.atomic import write_error
+from torchridge._options import MapOptions, ReadOptions, build
 
 
 def demo(arguments: Namespace) -> None:
@@ -20,7 +21,7 @@ def demo(arguments: Namespace) -> None:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise write_error(folder, error) from error
-    result, picture = _check_outputs(arguments, folder / "web.fits", folder / "web.png")
+    result, picture = check_outputs(arguments, folder / "web.fits", folder / "web.png")
     mock = tr.mocks.voronoi_sky(seed=arguments.seed)
     web = tr.find_filaments(mock.points, geometry=mock.geometry, device=arguments.device, progress=True)
     web.write(result, arguments.overwrite)
@@ -39,8 +40,8 @@ def demo(arguments: Namespace) -> None:
 
 
 def find(arguments: Namespace) -> None:
-    began, options = time.perf_counter(), _options(arguments)
-    result, *picture = _check_outputs(arguments, arguments.output, arguments.plot)
+    began, options = time.perf_counter(), given_options(arguments)
+    result, *picture = check_outputs(arguments, arguments.output, arguments.plot)
     _check_picture(picture)
     with _summarised(arguments):
         web = tr.find_filaments(arguments.catalog, config=arguments.config, progress=not arguments.quiet, **options)
@@ -49,10 +50,10 @@ def find(arguments: Namespace) -> None:
 
 
 def survey(arguments: Namespace) -> None:
-    began, options, folder = time.perf_counter(), _options(arguments), Path(arguments.output)
+    began, options, folder = time.perf_counter(), given_options(arguments), Path(arguments.output)
     picture = [Path(arguments.plot)] if arguments.plot else []
     if picture and (folder.exists() or picture[0].absolute().parent != folder.absolute()):
-        _check_outputs(arguments, arguments.plot)
+        check_outputs(arguments, arguments.plot)
     _check_picture(picture)
     with _summarised(arguments):
         web = tr.run_survey(
@@ -67,7 +68,7 @@ def survey(arguments: Namespace) -> None:
 
 
 def inspect(arguments: Namespace) -> None:
-    options = _options(arguments)
+    options = given_options(arguments)
     from torchridge._io.catalog import load_catalog
     from torchridge._io.config import with_config
     from torchridge._io.maps import catalogue_or_map, open_map
@@ -80,7 +81,7 @@ def inspect(arguments: Namespace) -> None:
 
 
 def plot(arguments: Namespace) -> None:
-    (picture,) = _check_outputs(arguments, arguments.output)
+    (picture,) = check_outputs(arguments, arguments.output)
     _check_picture([picture])
     web, settings = tr.read_web(arguments.web), {"title": arguments.title, "overwrite": arguments.overwrite}
     if not arguments.bandwidth_curve:
@@ -93,7 +94,7 @@ def plot(arguments: Namespace) -> None:
 
 
 def export(arguments: Namespace) -> None:
-    (path,) = _check_outputs(arguments, arguments.output)
+    (path,) = check_outputs(arguments, arguments.output)
     tr.read_web(arguments.web).export(path, arguments.table, arguments.overwrite)
     print(f"wrote {path}")
 
@@ -107,15 +108,12 @@ def connectivity(arguments: Namespace) -> None:
 
 
 def _query(arguments: Namespace, method: str, *settings: Any) -> None:
-    options, (path,) = _options(arguments), _check_outputs(arguments, arguments.output)
-    if path.suffix.lower() not in (".ecsv", ".fits"):
-        raise InputError(f"{path} has no known suffix; end the name in .ecsv or .fits")
+    options, (path,) = given_options(arguments), check_outputs(arguments, arguments.output)
+    check_table_name(path)
     table = getattr(tr.read_web(arguments.web), method)(
         arguments.catalog, *settings, anywhere=arguments.anywhere, **options
     )
-    is_text = path.suffix.lower() == ".ecsv"
-    with (atomic_text if is_text else atomic_file)(path, arguments.overwrite) as file:
-        table.write(file, format="ascii.ecsv" if is_text else "fits")
+    write_table(table, path, arguments.overwrite)
     print(f"wrote {path}")
 
 
@@ -123,26 +121,6 @@ def selftest(arguments: Namespace) -> int:
     from torchridge._api.selftest import run_selftest
 
     return 0 if run_selftest(arguments.device, print) else 1
-
-
-def _options(arguments: Namespace) -> dict[str, Any]:
-    """The flags that were given, checked before torch is loaded."""
-    options = {name: value for name in names(*GROUPS) if (value := getattr(arguments, name, None)) is not None}
-    for group in GROUPS:
-        build(group, options)
-    return options
-
-
-def _check_outputs(arguments: Namespace, *outputs: str | Path | None) -> list[Path]:
-    paths = [Path(output) for output in outputs if output is not None]
-    inputs = [getattr(arguments, name, None) for name in ("catalog", "web", "config", "noise", *PATH_OPTIONS)]
-    taken = {Path(each).resolve() for each in inputs if each}
-    for path in paths:
-        if path.resolve() in taken:
-            raise InputError(f"{path} is also an input or another output; give it a name of its own")
-        taken.add(path.resolve())
-        check_target(path, arguments.overwrite)
-    return paths
 
 
 def _check_picture(picture: list[Path]) -> None:

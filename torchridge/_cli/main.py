@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from torchridge._cli import commands
+from torchridge._cli import commands, measuring
 from torchridge._cli.parser import make_parser
 from torchridge._display import announcing
 from torchridge._errors import InputError, SurveyError, is_out_of_memory
@@ -18,7 +18,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings(), announcing(_compiling_notice(getattr(parsed, "quiet", False))):
             warnings.showwarning = _show_warning
-            return getattr(commands, parsed.command)(parsed) or 0
+            return (
+                getattr(measuring if parsed.command in ("classify", "measure") else commands, parsed.command)(parsed)
+                or 0
+            )
     except BrokenPipeError:  # As under `| head`.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1

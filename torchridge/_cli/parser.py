@@ -5,8 +5,19 @@ import dataclasses
 import re
 from typing import Any, NoReturn
 
-from torchridge._options import FIND_GROUPS, SURVEY_GROUPS, MapOptions, ReadOptions, describe, flag
+from torchridge._options import (
+    CLASSIFY_GROUPS,
+    FIND_GROUPS,
+    MEASURE_GROUPS,
+    SURVEY_GROUPS,
+    MapOptions,
+    ReadOptions,
+    describe,
+    flag,
+)
 from torchridge._version import __version__
+
+MEASUREMENTS = ("profile", "density", "alignment", "flow", "stack")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -110,6 +121,48 @@ def make_parser() -> argparse.ArgumentParser:
     for sub in (nearest, connectivity):
         sub.add_argument("--anywhere", action="store_true", help="also answer for rows that the survey did not see")
         _add_options(sub, ReadOptions)
+
+    classify = command(
+        "classify",
+        "give each galaxy its tidal class: void, wall, filament or node",
+        "catalog",
+        output="a .ecsv or .fits file",
+    )
+    classify.add_argument("--scale", required=True, metavar="R", help="the smoothing's sigma, as 3, 3Mpc/h or 4pix")
+    classify.add_argument("--threshold", type=float, default=0.2, metavar="T", help="of the eigenvalues (default: 0.2)")
+    classify.add_argument("--at", metavar="CATALOG", help="classify these places, not the galaxies")
+    classify.add_argument("--cube", metavar="FITS", help="also write the class of each cell")
+    classify.add_argument("--slab", metavar="LOW,HIGH", help="the range of Dec, or of the last axis, that --plot shows")
+    classify.add_argument("-q", "--quiet", action="store_true", help="show no summary")
+
+    measure = command("measure", "measure something against the distance to a web", output="a .ecsv or .fits file")
+    measure.add_argument("kind", choices=MEASUREMENTS, metavar="KIND", help=f"one of {', '.join(MEASUREMENTS)}")
+    measure.add_argument("web", metavar="WEB", help="a result file, or a survey's folder")
+    measure.add_argument(
+        "catalog", nargs="?", metavar="CATALOG", help="a table, or for a stack a map (default: the web's galaxies)"
+    )
+    measure.add_argument(
+        "--bins",
+        default="10",
+        metavar="BINS",
+        help="edges, as 0,1,2,4Mpc, or a number of equally full bins (default: 10)",
+    )
+    measure.add_argument(
+        "--values",
+        "--vectors",
+        metavar="A,B,C",
+        help="the column of a profile, or those of vectors, velocities or a position angle",
+    )
+    measure.add_argument("--vector-frame", metavar="FRAME", help="that of vectors or angles on the sky (default: icrs)")
+    measure.add_argument("--randoms", metavar="CATALOG", help="for a density, points that show the catalogue's mean")
+    measure.add_argument("--per-filament", action="store_true", help="for a density, one row for each filament")
+    measure.add_argument("--field", metavar="COLUMN", help="for a stack, the map's column or plane")
+    measure.add_argument("--mask", metavar="FILE", help="for a stack, a map that is above zero where there are data")
+    measure.add_argument("--probes", type=int, metavar="N", help="for a stack, the most places read (default: 1000000)")
+    for sub, own in ((classify, CLASSIFY_GROUPS), (measure, MEASURE_GROUPS)):
+        sub.add_argument("--plot", metavar="PATH", help="also draw a picture: .png, .pdf or .svg")
+        sub.add_argument("--title", metavar="TEXT", help="in place of the picture's usual one; it is shown as it is")
+        _add_options(sub, *own)
 
     selftest = command("selftest", "compare a device with the float64 reference on the CPU")
     selftest.add_argument("--device", default="auto", metavar="D", help="cpu, cuda, ... (default: auto)")

@@ -3,7 +3,7 @@
 import hashlib
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Unpack
@@ -173,8 +173,8 @@ def warn_of_missing(dropped: dict[str, int], source: str, stacklevel: int = 3) -
         warnings.warn(f"dropped {sum(missing.values())} rows of {source}: {reasons}", DroppedRowsWarning, stacklevel)
 
 
-def load_catalog(source: Any, options: ReadOptions, flat: bool = False, extra: tuple[str, ...] = ()) -> Catalog:
-    """`flat` prefers Cartesian columns to angles, and `extra` names further columns of numbers."""
+def load_catalog(source: Any, options: ReadOptions, flat: bool = False, extra: Mapping[str, str] = {}) -> Catalog:
+    """`flat` prefers Cartesian columns to angles. `extra` says what further columns of numbers are wanted for."""
     if isinstance(source, Catalog):
         if lacking := [name for name in extra if name not in source._extra]:
             raise InputError(f"the catalogue was read without the column {lacking[0]!r}; give its file, or the values")
@@ -227,7 +227,7 @@ def digest(catalog: Catalog) -> str:
     return total.hexdigest()[:32]
 
 
-def _from_table(table: RawTable, source: str, options: ReadOptions, flat: bool, extra: tuple[str, ...]) -> Catalog:
+def _from_table(table: RawTable, source: str, options: ReadOptions, flat: bool, extra: Mapping[str, str]) -> Catalog:
     found = understand(table, options, flat, extra)
     rows = len(found.is_placed)
     about = Provenance(

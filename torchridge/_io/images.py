@@ -1,11 +1,14 @@
 """FITS images and cubes: their values, their WCS, and which of their planes make the map."""
 
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from torchridge._errors import InputError
+from torchridge._io.atomic import atomic_file
+from torchridge._io.fits_units import fits_unit
 from torchridge._maps.map import FEWEST_ACROSS, Map
 from torchridge._maps.pixels import Grid
 from torchridge._maps.spectral import assumes_hydrogen, plane_redshifts
@@ -52,6 +55,20 @@ def read_image(
         step, first = (part and part[::-1] for part in (grid.step, grid.first))
         image._pixels = replace(grid, step=step, first=first, is_reversed=True)
     return image._with(**later)
+
+
+def write_cube(image: Map, path: Path, overwrite: bool) -> None:
+    """Of a plain grid that is indexed [x, y, z], with a linear WCS."""
+    from astropy.io import fits
+
+    grid, header = image._pixels, fits.Header()
+    assert isinstance(grid, Grid)
+    for axis, (name, first, step) in enumerate(zip("XYZ", grid.firsts, grid.steps, strict=True), 1):
+        header.update({f"CTYPE{axis}": name, f"CRPIX{axis}": 1, f"CRVAL{axis}": first, f"CDELT{axis}": step})
+        if unit := fits_unit(grid.unit):
+            header[f"CUNIT{axis}"] = unit.to_string("fits")
+    with atomic_file(path, overwrite) as file:
+        fits.PrimaryHDU(image.values.T.astype(np.int16), header).writeto(file)
 
 
 def _other_axes(sides: dict[int, int], wcs: Any, is_batch: bool) -> tuple[int | None, list[int]]:

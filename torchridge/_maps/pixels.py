@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from torchridge._errors import InputError
-from torchridge._geometry.celestial import Frame, wcs_frame
+from torchridge._geometry.celestial import ICRS, Frame, wcs_frame
 from torchridge._geometry.geometries import Euclidean, Geometry, LightCone, Sphere
 from torchridge._geometry.rows import norm
-from torchridge._geometry.sky import unit_vectors
+from torchridge._geometry.sky import sky_angles, unit_vectors
 from torchridge._maps.spectral import plane_redshifts
 
 _ROUNDING = 1e-5  # Headers seldom hold more digits than float32 does.
@@ -78,6 +78,11 @@ class Grid:
         index = _block_indices(self.shape, numbers, factor) + (np.array(factor) - 1) / 2
         return (self.firsts + index * self.steps)[:, self.axes], np.full(len(numbers), self.volume)
 
+    def indices(self, points: np.ndarray) -> np.ndarray:
+        """Where native rows lie along the array's axes, in pixels from the first centre."""
+        exact = (points[:, self.axes] - self.firsts) / self.steps
+        return (exact + 0.5) % self.shape - 0.5 if self.is_periodic else exact
+
     def __str__(self) -> str:
         size = " x ".join(dict.fromkeys(f"{abs(step):.4g}" for step in self.steps[self.axes]))
         scale = f" of {size} {self.unit}".rstrip() if self.step else ", with no scale"
@@ -118,6 +123,15 @@ class Projected:
             return self.wcs.all_pix2world(index, 0), np.full(len(numbers), self.volume)
         here, *beside = (self._directions(index + move) for move in ([0, 0], [0.01, 0], [0, 0.01]))
         return here, norm(np.cross(beside[0] - here, beside[1] - here)) / 0.01**2
+
+    def indices(self, points: np.ndarray) -> np.ndarray:
+        """NaN where the projection does not reach."""
+        if self.wcs.has_celestial:
+            angles = (
+                sky_angles(points) if (frame := wcs_frame(self.wcs)) == ICRS else frame.from_icrs(*sky_angles(points))
+            )
+            points = np.column_stack(angles[:: 1 if self.wcs.wcs.lng == 0 else -1])
+        return self.wcs.all_world2pix(points, 0, quiet=True)[:, ::-1]
 
     def _directions(self, index: np.ndarray) -> np.ndarray:
         angles = self.wcs.all_pix2world(index, 0)[:, [self.wcs.wcs.lng, self.wcs.wcs.lat]]
@@ -217,6 +231,14 @@ class Spectral:
         directions, area = self.sky.blocks(np.arange(counts.prod()), across)
         on_sky = np.ravel_multi_index(index, counts)
         return np.column_stack([directions[on_sky], redshift]), area[on_sky] * thickness
+
+    def indices(self, points: np.ndarray) -> np.ndarray:
+        ends = 2 * self.redshifts[[0, -1]] - self.redshifts[[1, -2]]  # One more plane at each end is outside.
+        redshifts = np.concatenate([ends[:1], self.redshifts, ends[1:]])
+        order = np.argsort(redshifts)
+        return np.insert(
+            self.sky.indices(points[:, :3]), self.axis, np.interp(points[:, 3], redshifts[order], order - 1), axis=1
+        )
 
     def __str__(self) -> str:
         span = f"from z = {self.redshifts.min():.5g} to {self.redshifts.max():.5g}"

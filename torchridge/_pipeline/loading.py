@@ -1,6 +1,7 @@
 """Catalogues from whatever a call was given: the main one, and the starts and randoms that go with it."""
 
 import contextlib
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -24,7 +25,7 @@ def plain_rows(source: Any) -> np.ndarray:
     return source if isinstance(source, np.ndarray) else to_numpy(as_float_tensor(source, "the catalogue").detach())
 
 
-def load_any(source: Any, reading: ReadOptions, flat: bool, extra: tuple[str, ...] = ()) -> Catalog:
+def load_any(source: Any, reading: ReadOptions, flat: bool, extra: Mapping[str, str] = {}) -> Catalog:
     """A plain array holds embedding coordinates, unless the options name its columns."""
     if is_plain(source) and not (reading.ra or reading.positions):
         width = as_float_tensor(source[:1], "the catalogue").shape[-1]

@@ -51,7 +51,7 @@ def run_maps(source: Any, reading: ReadOptions, options: RecipeOptions, own: Map
     if options.bandwidth == "auto":
         raise InputError("--bandwidth auto holds out groups of galaxies, and this is a map; give one, such as 4pix")
     image = open_map(source, reading, own)
-    image = image._with(options.box, _alike(options.mask, image, "--mask"), _alike(own.noise, image, "--noise"))
+    image = image._with(options.box, alike(options.mask, image, "--mask"), alike(own.noise, image, "--noise"))
     image._notes = list(image._notes)  # The caller's map keeps its own.
     cosmology = choose_cosmology(options.cosmology, image._cosmology, image._notes)
     kind = Sky if image.geometry == Sphere() else Cone if isinstance(image._pixels, Spectral) else Flat
@@ -67,7 +67,7 @@ def run_maps(source: Any, reading: ReadOptions, options: RecipeOptions, own: Map
     return [_run(member, coordinates, options, said, progress) for member in members]
 
 
-def _alike(given: Any, image: Map, option: str) -> Any:
+def alike(given: Any, image: Map, option: str) -> Any:
     """The values of a file or a `Map`, in the order of this map's. Anything else stays as it is."""
     if isinstance(given, os.PathLike) or (isinstance(given, str) and given != "poisson"):
         given = read_map(given)

@@ -37,7 +37,7 @@ def find_sampling(
     placed, randoms = ruler.place(points), None
     if inputs.randoms is not None:
         randoms = Randoms(ruler, ruler.place(coordinates.points(inputs.randoms)), weights_of(inputs.randoms))
-    selection = _given_selection(inputs, norm(placed), notes)
+    selection = selection_of(inputs, norm(placed), notes)
     sampling = Sampling.of(ruler, footprint, coordinates.on_sky, placed, weight, randoms, selection)
     if sampling.field_count > 1 and randoms is None:
         notes.append(f"the galaxies lie in {sampling.field_count} separate fields, each with a mean density of its own")
@@ -57,7 +57,7 @@ def _least_radius(inputs: Inputs, points: np.ndarray, bandwidth: tuple[float, ..
     return LEAST_BALL * inputs.coordinates.outline_bandwidth(points, bandwidth)
 
 
-def _given_selection(inputs: Inputs, radii: np.ndarray, notes: list[str]) -> Selection | None:
+def selection_of(inputs: Inputs, radii: np.ndarray, notes: list[str]) -> Selection | None:
     if inputs.distribution is None:
         return None
     distances, (redshift, value) = inputs.coordinates.distances, inputs.distribution.T

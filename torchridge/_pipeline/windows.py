@@ -14,6 +14,7 @@ from torchridge._io.results.window import mask_table, randoms_table, stored_mask
 from torchridge._pipeline.inputs import Inputs
 from torchridge._pipeline.sampling import LEAST_BALL
 from torchridge._web.sampling.footprint import Footprint, InferredFootprint, PixelFootprint, SharedFootprint
+from torchridge._web.sampling.hull import hull_if_filled
 from torchridge._web.sampling.randoms import Randoms
 from torchridge._web.sampling.region import DEPTH_SLACK
 from torchridge._web.sampling.sampling import Sampling
@@ -30,6 +31,8 @@ def with_window(result: Result, inputs: Inputs) -> Result:
         tables["RANDOMS"] = randoms_table(inputs.randoms, inputs.coordinates, "shells" in result.meta)
         about["RANDOMS"] = {"bound": not isinstance(inputs.footprint, PixelFootprint), "rows": len(inputs.randoms)}
     meta, redshift = result.meta | ({"window": about} if about else {}), inputs.catalog.redshift
+    if (frame := inputs.catalog._provenance.frame) not in ("", "icrs"):
+        meta["frame"] = frame
     is_projected = inputs.coordinates.picture == "sky" and "shells" not in result.meta
     if is_projected and redshift is not None and np.isfinite(redshift).any():
         meta["redshift_range"] = [float(np.nanmin(redshift)), float(np.nanmax(redshift))]
@@ -52,6 +55,15 @@ def tracers_of(result: Result) -> np.ndarray:
     table = result.tables["MAP" if "map" in result.meta else "GALAXIES"]
     points = Coordinates.from_meta(result.meta).from_columns(table)
     return points[np.asarray(table["USED"])] if "USED" in table.colnames else points
+
+
+def own_places(result: Result) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Of the galaxies that were used: their rows, their native points, and where the web took them to be."""
+    coordinates, table = Coordinates.from_meta(result.meta), result.table("GALAXIES")
+    row = np.flatnonzero(table["USED"]) if "USED" in table.colnames else np.arange(len(table))
+    moved = {name: table[f"CORRECTED_{name}"] for name in table.colnames if f"CORRECTED_{name}" in table.colnames}
+    corrected = coordinates.from_columns(dict(table.columns) | moved)[row]
+    return row, coordinates.from_columns(table)[row], coordinates.ruler.place(corrected)
 
 
 def stored_randoms(result: Result) -> Randoms | None:
@@ -78,6 +90,13 @@ def kernel_lengths(result: Result, placed: np.ndarray) -> np.ndarray:
         return np.tile(np.interp(radii, own[order], np.asarray(galaxies["BANDWIDTH"])[known[order]]), (2, 1))
     angle, depth = coordinates.ruler.kernel_size(radii, tuple(result.meta["bandwidth"]))
     return np.array([angle * radii, depth])
+
+
+def typical_bandwidth(result: Result) -> float:
+    """In the ruler's units."""
+    if "shells" in result.meta:
+        return float(np.radians(np.nanmedian(result.tables["SHELLS"]["BANDWIDTH"])))
+    return max(result.meta["bandwidth_mpc"] if result.meta["geometry"] == "cone" else result.meta["bandwidth"])
 
 
 def within_slice(result: Result, redshift: np.ndarray | None, count: int) -> Seen:
@@ -110,4 +129,6 @@ def _footprint(
     if randoms is None and "shells" not in result.meta and "map" not in result.meta:
         bay = LEAST_BALL * coordinates.outline_bandwidth(points, tuple(result.meta["bandwidth"]))
     outline = InferredFootprint(geometry, unit(rows[:, :3]) if coordinates.on_sky else rows, bay)
+    if not coordinates.on_sky:
+        return hull_if_filled(outline, rows)
     return SharedFootprint(mask, outline) if mask else outline

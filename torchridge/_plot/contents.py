@@ -73,12 +73,5 @@ def galaxy_places(galaxies: Any, coordinates: Coordinates, fingers: bool) -> tup
     return observed, type(galaxies)(dict(observed.columns) | moved)
 
 
-def web_nodes(nodes: Any) -> Any:
-    """The junctions of significant filaments, and the modes on them."""
-    if "SIGNIFICANT_CONNECTIVITY" not in nodes.colnames:
-        return nodes
-    return nodes[(nodes["SIGNIFICANT_CONNECTIVITY"] > 2) | (nodes["MODE"] & (nodes["SIGNIFICANT_CONNECTIVITY"] > 0))]
-
-
 def inner_voids(voids: Any) -> Any:
     return underdense(voids[~voids["EDGE"]]) if len(voids) else voids

@@ -10,7 +10,8 @@ from matplotlib.patches import Patch
 
 from torchridge._geometry.rows import norm
 from torchridge._geometry.sampling import sample_of
-from torchridge._plot.contents import COLOURS, inner_voids, web_nodes
+from torchridge._io.results.tables import web_nodes
+from torchridge._plot.contents import COLOURS, inner_voids
 
 # From a table to its rows' places (n, 2) on the page, and which of them are in view.
 Projection = Callable[[Any], tuple[np.ndarray, np.ndarray]]

@@ -113,6 +113,21 @@ class Crossings:
 
 
 @dataclass
+class TidalPlaces:
+    points: np.ndarray
+    row: np.ndarray
+    environment: np.ndarray
+    eigenvalues: np.ndarray
+    direction: np.ndarray  # Of slowest collapse.
+    edge: np.ndarray
+    noise: np.ndarray | None
+
+    @property
+    def contrast(self) -> np.ndarray:
+        return self.eigenvalues.sum(1)
+
+
+@dataclass
 class WeightedPlaces:
     points: np.ndarray
     weight: np.ndarray

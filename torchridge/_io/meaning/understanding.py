@@ -1,5 +1,6 @@
 """From a raw table to positions, redshifts and weights in known units."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -13,6 +14,8 @@ from torchridge._io.meaning.precision import Precision, precision_of
 from torchridge._io.meaning.roles import Roles, find_roles
 from torchridge._io.meaning.table_columns import Columns
 from torchridge._options import ReadOptions
+
+RADIUS = "the radius"
 
 
 @dataclass
@@ -39,12 +42,13 @@ class Understood:
         self.origins[part] = f"column {columns.label(index)}" + f" in {unit}" * bool(unit)
 
 
-def understand(table: RawTable, options: ReadOptions, flat: bool, extra: tuple[str, ...]) -> Understood:
+def understand(table: RawTable, options: ReadOptions, flat: bool, extra: Mapping[str, str]) -> Understood:
     columns, found = Columns(table), Understood()
     cut = Expression(options.where, columns, "--where") if options.where else None
     if cut and not cut.is_test:
         raise InputError(f"--where must compare something, as 'mass > 1e11' does, and {options.where!r} does not")
-    further = {name: columns.given(name, "the radius") for name in extra}
+    further = {name: columns.vector(name, purpose) for name, purpose in extra.items()}
+    columns.expected |= {index for indices in further.values() for index in indices}
     roles = find_roles(columns, options, flat)
     if len(columns[(roles.angles or roles.positions)[0]].numbers) == 0:
         raise InputError("it is empty: the table has no rows; check the query that made it")
@@ -60,11 +64,13 @@ def understand(table: RawTable, options: ReadOptions, flat: bool, extra: tuple[s
         raise InputError("--redshift-error needs redshifts too; name them with --redshift or --velocity")
     if roles.weight is not None:
         _read_weights(found, columns, roles.weight, options)
-    for name, index in further.items():
-        found.extra[name], found.extra_units[name] = (
-            cleaned(columns[index].numbers, "weight", options),
-            columns.unit(index),
-        )
+    for name, indices in further.items():
+        parts = [
+            cleaned(columns[index].numbers, "weight" if extra[name] == RADIUS else "value", options)
+            for index in indices
+        ]
+        found.extra[name] = parts[0] if len(parts) == 1 else np.column_stack(parts)
+        found.extra_units[name] = columns.unit(indices[0])
     return found
 
 

@@ -33,6 +33,10 @@ def _number(name: str, points: np.ndarray, setting: Setting) -> Columns:
     return {name: (np.arange(len(points)), None)}
 
 
+def _numbered(prefix: str, values: np.ndarray, setting: Setting) -> Columns:
+    return {f"{prefix}{number}": (column, None) for number, column in enumerate(values.T, 1)}
+
+
 def _position(name: str, points: np.ndarray, setting: Setting) -> Columns:
     return {
         label: (values, fits_unit(unit)) for label, (values, unit) in setting.coordinates.to_columns(points).items()
@@ -201,6 +205,16 @@ COLUMNS = {
         _BANDWIDTH,
     ),
     "MAP": (_POSITION, Column("VALUE", "value")),
+    "ENVIRONMENTS": (
+        Column("ROW", "row"),
+        _POSITION,
+        Column("ENVIRONMENT", "environment"),
+        Column("LAMBDA_", "eigenvalues", _numbered),
+        _CONTRAST,
+        _DIRECTION,
+        _EDGE,
+        Column("NOISE", "noise"),
+    ),
     "RANDOMS": (_POSITION, Column("WEIGHT", "weight")),
     "CONNECTIVITY": (
         Column("ROW", "row"),

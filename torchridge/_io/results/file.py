@@ -1,6 +1,10 @@
 """Result files: versioned FITS."""
 
+import contextlib
+import gzip
 import json
+import os
+import zlib
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -55,8 +59,6 @@ def write_result(result: Result, path: Path, overwrite: bool) -> None:
         hdus[-1].name = name
     with atomic_file(path, overwrite) as file:
         if path.suffix.lower() == ".gz":
-            import gzip
-
             with gzip.GzipFile("", "wb", fileobj=file, mtime=0) as packed:
                 hdus.writeto(packed, output_verify="ignore")
         else:
@@ -96,6 +98,16 @@ def _table(hdus: Any, name: str) -> Any:
         table[column.name] = column.astype(column.dtype.newbyteorder("="))
     table.meta.clear()
     return table
+
+
+def is_result(path: str | os.PathLike[str]) -> bool:
+    """Whether this is a result's file or a survey's folder, from its first cards alone."""
+    if not Path(path).is_file():
+        return (Path(path) / "survey.json").is_file()
+    with contextlib.suppress(OSError, EOFError, zlib.error), Path(path).open("rb") as file:
+        start = (gzip.GzipFile(fileobj=file) if file.peek(2).startswith(b"\x1f\x8b") else file).read(2880)
+        return start.startswith(b"SIMPLE  =") and b"TRFORMAT=" in start
+    return False
 
 
 def check_version(found: Any, known: int) -> None:

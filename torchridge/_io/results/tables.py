@@ -55,6 +55,13 @@ def underdense(voids: Any) -> Any:
     return voids[voids["CONTRAST"] < 0] if len(voids) else voids
 
 
+def web_nodes(nodes: Any) -> Any:
+    """The junctions of significant filaments, and the modes on them."""
+    if "SIGNIFICANT_CONNECTIVITY" not in nodes.colnames:
+        return nodes
+    return nodes[(nodes["SIGNIFICANT_CONNECTIVITY"] > 2) | (nodes["MODE"] & (nodes["SIGNIFICANT_CONNECTIVITY"] > 0))]
+
+
 def with_every_row(galaxies: Any, rows: int) -> Any:
     """The table spread over all of the source's rows. Those not used hold NaN, -1 and False."""
     from astropy.table import Column, Table

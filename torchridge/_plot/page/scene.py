@@ -9,16 +9,9 @@ import numpy as np
 from torchridge._geometry.rows import norm
 from torchridge._io.coordinates import Coordinates
 from torchridge._io.results.file import Result
+from torchridge._io.results.tables import web_nodes
 from torchridge._limits import FEWEST_GALAXIES
-from torchridge._plot.contents import (
-    COLOURS,
-    checked_slab,
-    choose_shell,
-    galaxy_places,
-    inner_voids,
-    used_rows,
-    web_nodes,
-)
+from torchridge._plot.contents import COLOURS, checked_slab, choose_shell, galaxy_places, inner_voids, used_rows
 from torchridge._plot.page.stage import Stage, set_stage
 
 Layer = dict[str, Any]

@@ -36,10 +36,10 @@ def surroundings(ruler: Ruler, samples: Samples, nodes: np.ndarray, points: np.n
     filament, distance, arc = np.full(count, -1, np.int32), np.full(count, np.inf), np.full(count, np.nan, np.float32)
     direction = np.full((count, len(ruler.periods)), np.nan, np.float32)
     if chosen.any() and count:
-        segments = _Segments(ruler, Samples(*(part[chosen] for part in samples)))
+        segments = Segments(ruler, Samples(*(part[chosen] for part in samples)))
 
         def fill(some: slice) -> None:
-            filament[some], distance[some], direction[some], arc[some] = segments.closest(ruler.place(points[some]))
+            filament[some], distance[some], direction[some], arc[some], _ = segments.closest(ruler.place(points[some]))
 
         each(fill, chunks(count, _CHUNK))
     node_distance, node = closest(ruler, nodes, points)
@@ -52,7 +52,7 @@ def closest(ruler: Ruler, targets: np.ndarray, points: np.ndarray) -> tuple[np.n
     return (ruler.arc(chord[:, 0]), index[:, 0]) if len(targets) else (chord[:, 0], index[:, 0] - 1)
 
 
-class _Segments:
+class Segments:
     def __init__(self, ruler: Ruler, samples: Samples) -> None:
         first, placed = np.flatnonzero(samples.filament[1:] == samples.filament[:-1]), ruler.place(samples.points)
         span = ruler.gap(placed[first], placed[first + 1])
@@ -69,7 +69,7 @@ class _Segments:
         )
 
     def closest(self, placed: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The filament, the distance to it, its direction there, and the length along it."""
+        """The filament, the distance to it, its direction there, the length along it, and the offset from it."""
         near = upload(self._samples.nearest(placed, _CANDIDATES)[1].ravel(), HOST)
         rivals, here = (self._beside.index_select(0, near).view(len(placed), -1).T.contiguous(), upload(placed.T, HOST))
         start, span = unstack(columns(self._table, rivals.view(-1)).view(2, len(here), *rivals.shape))
@@ -80,9 +80,16 @@ class _Segments:
         share = ((offset * span).sum(0) / (span * span).sum(0).clamp_(min=1e-300)).clamp_(0, 1)
         offset.addcmul_(share, span, value=-1)
         chord, best = length(offset).min(0, keepdim=True)
+        away = offset.gather(1, best.expand(len(here), 1, -1))[:, 0]
         if self._ruler.is_round:  # A segment's middle sags below the sphere.
-            foot = here - offset.gather(1, best.expand(len(here), 1, -1))[:, 0]
+            foot = here - away
             chord = length(foot / length(foot) - here / length(here))[None]
         segment, along = to_numpy(rivals.gather(0, best)[0]), to_rows(share.gather(0, best)[0])
         arc = self._arc[segment] + along * self._length[segment]
-        return self._filament[segment], self._ruler.arc(to_rows(chord[0])), self._direction[segment], arc
+        return (
+            self._filament[segment],
+            self._ruler.arc(to_rows(chord[0])),
+            self._direction[segment],
+            arc,
+            to_numpy(away).T,
+        )

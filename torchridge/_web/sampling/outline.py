@@ -17,6 +17,8 @@ from torchridge._geometry.search.names import share_cells
 from torchridge._geometry.search.neighbours import Neighbours
 from torchridge._web.sampling.fields import crowded_radius
 
+# Of the slack. The points that set an inferred edge are not inside it, or else the mean density would be too high.
+ON_THE_EDGE = 1e-6
 _MOST_POINTS = 150_000
 _NEAREST_BALLS = 8
 _MOST_PROPOSALS = 2**20
@@ -39,7 +41,7 @@ class Outline:
         if self._ruler.is_round:
             radius = min(radius, 0.5)
             wide = min(wide, 1.0)
-        self._radius = radius
+        self.radius = radius
 
         chart = Chart(geometry, (radius,), points)
         cells = Lattice(chart, spacing).near(chart.scaled(points), wide / radius + 2 * spacing)
@@ -55,7 +57,7 @@ class Outline:
         self._chart, self._cells, self._spacing = chart, cells, spacing
 
     def contains(self, points: np.ndarray) -> np.ndarray:
-        return self.edge_distance(points, self.slack, self.slack) > 0
+        return self.edge_distance(points, self.slack, self.slack) > ON_THE_EDGE * self.slack
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """The cells reach well past the edge, and blurred by their own spacing they are uniform."""
@@ -64,15 +66,15 @@ class Outline:
             centres = self._cells[rng.integers(len(self._cells), size=tries)]
             return self._chart.native(centres + _BLUR * self._spacing * rng.standard_normal(centres.shape))
 
-        share = self.volume / (len(self._cells) * (self._spacing * self._radius) ** self._chart.dim)
+        share = self.volume / (len(self._cells) * (self._spacing * self.radius) ** self._chart.dim)
         return drawn(count, share, propose, self.contains)
 
     def edge_distance(self, points: np.ndarray, reach: float, enough: float | np.ndarray) -> np.ndarray:
         # One point of each cell shows most of the others to be well inside or well outside.
-        first, cell = share_cells(points, self._radius / 2)
+        first, cell = share_cells(points, self.radius / 2)
         leaders, most = points.take(first, 0), float(np.max(enough, initial=0))
         apart = norm(points - leaders.take(cell, 0)) + self.slack
-        guess = self._distance_to_balls(leaders, most + self._radius, np.inf)[cell]
+        guess = self._distance_to_balls(leaders, most + self.radius, np.inf)[cell]
         distance = np.where(guess > 0, float(reach), guess)
         unsure = np.flatnonzero((guess - apart <= enough) & (guess + apart >= -2 * self.slack))
         distance[unsure] = self._distance_to_balls(points.take(unsure, 0), min(most, reach), reach)
@@ -89,11 +91,11 @@ class Outline:
 
     def allows(self, least_radius: float) -> bool:
         """Whether it would be the same if its ball had to be so large."""
-        return least_radius <= self._radius
+        return least_radius <= self.radius
 
     def is_near(self, points: np.ndarray) -> np.ndarray:
         """Whether a ball about each point would hold one of the footprint's own."""
-        return np.isfinite(self._tree.nearest(points, reach=self._radius)[0][:, 0])
+        return np.isfinite(self._tree.nearest(points, reach=self.radius)[0][:, 0])
 
 
 def drawn(

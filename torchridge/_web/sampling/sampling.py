@@ -115,8 +115,28 @@ class Sampling:
             return np.ones(len(placed), dtype=bool)
         if not self.has_depth:
             return self.footprint.contains(placed)
+        is_inside = self.in_depth(placed)
+        is_inside[is_inside] = self.footprint.contains(unit(placed[is_inside]))
+        return is_inside
+
+    def in_depth(self, placed: np.ndarray, slack: float = 0.0) -> np.ndarray:
+        """Whether each row is between the nearest and the furthest distance of its field, if there are such."""
+        if not self.has_depth:
+            return np.ones(len(placed), dtype=bool)
         radii, (near, far) = norm(placed), self.depths(placed)
-        return self.footprint.contains(unit(placed)) & (radii >= near) & (radii <= far)
+        return (radii >= near - slack) & (radii <= far + slack)
+
+    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """About so many independent rows, which follow `smooth_density`."""
+        fields = self.footprint.outlines if isinstance(self.footprint, InferredFootprint) else [self.footprint]
+        parts = []
+        for (density, selection), field in zip(self._weights, fields, strict=True):
+            if field is None:
+                return rng.random((count, len(self.ruler.periods))) * self.ruler.periods
+            parts.append(field.draw(max(round(count * density * field.volume), 1), rng))
+            if selection:
+                parts[-1] *= selection.quantile(rng.random(len(parts[-1])))[:, None]
+        return np.concatenate(parts)
 
     def is_clear(self, placed: np.ndarray, margin: np.ndarray) -> np.ndarray:
         """Whether each comoving row is so many Mpc from the edge of the footprint on the sky."""

@@ -1,0 +1,1 @@
+"""The measurements of a finished web, from what callers give to tables."""

@@ -1,0 +1,1 @@
+"""What people compute from a web: environments, profiles, alignments, stacks and flows."""
