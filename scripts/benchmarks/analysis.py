@@ -40,7 +40,7 @@ def classes(settings: Settings) -> Figures:
 
 
 def measurement(settings: Settings, name: str) -> Figures:
-    """The rows are DR7's galaxies, drawn again and shaken. Each run restores the web's footprint, as a first one does."""
+    """The rows are DR7's galaxies, drawn again and shaken. Each run restores the web's footprint."""
     warnings.simplefilter("ignore", tr.DroppedRowsWarning)
     catalog, options = runs.sample("slice" if name == "slice" else "dr7", "auto")
     warm_up(settings.device)

@@ -52,8 +52,13 @@ def stand_ins(tmp_path_factory):
     columns = np.column_stack(
         [np.arange(len(points)), np.full(len(points), -1), 10 ** rng.uniform(11, 14, len(points)), points]
     )
-    header = "id(0) pid(1) mvir(2) x(3) y(4) z(5)\nFull box size = 50.000000 Mpc/h"
-    np.savetxt(folder / "hlist_1.00000.list", columns, "%d %d %g %g %g %g", header=header, comments="#")
+    columns = np.column_stack([columns, rng.normal(0, 200, points.shape)])
+    header = "id(0) pid(1) mvir(2) x(3) y(4) z(5) vx(6) vy(7) vz(8)\nFull box size = 50.000000 Mpc/h"
+    np.savetxt(folder / "hlist_1.00000.list", columns, "%d %d" + " %g" * 7, header=header, comments="#")
+    axes = {"CTYPE1": "RA---SIN", "CTYPE2": "DEC--SIN", "CTYPE3": "VRAD", "CRVAL3": 3e6, "CDELT3": 3e4}
+    fits.writeto(
+        folder / "hi_cube.fits", rng.random((36, 16, 16)), fits.Header(axes | {"CDELT1": -0.03, "CDELT2": 0.03})
+    )
     fits.writeto(
         folder / "kappa.fits", np.histogram2d(*tr.mocks.voronoi_box(9000, dim=2, cells=4).points.T.numpy(), 48)[0]
     )

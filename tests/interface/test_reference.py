@@ -15,7 +15,7 @@ import pytest
 import torch
 
 import torchridge as tr
-from torchridge._options import FIND_GROUPS, SURVEY_GROUPS, ReadOptions
+from torchridge._options import CLASSIFY_GROUPS, FIND_GROUPS, MEASURE_GROUPS, SURVEY_GROUPS, MeasureOptions, ReadOptions
 
 ROOT = Path(__file__).parents[2]
 
@@ -40,6 +40,9 @@ WITH_OPTIONS = {
     tr.read_catalog: [ReadOptions],
     tr.Web.nearest: [ReadOptions],
     tr.Web.connectivity: [ReadOptions],
+    tr.classify: CLASSIFY_GROUPS,
+    tr.Web.stack: [MeasureOptions],
+    **dict.fromkeys((tr.Web.profile, tr.Web.density_profile, tr.Web.alignment, tr.Web.flow), MEASURE_GROUPS),
 }
 
 

@@ -126,11 +126,12 @@ def test_an_unclustered_survey_has_no_contrast_even_at_its_edges(window):
     assert found.volume_shares[0] > 0.99
 
 
-@pytest.mark.parametrize("shape", ["cube", "ball", "notched cube"])
+@pytest.mark.parametrize("shape", ["cube", "ball", "notched cube", "cube and stray"])
 def test_an_unclustered_open_volume_has_no_contrast(shape):
     points = np.random.default_rng(0).uniform(-50, 50, (60_000, 3))
-    is_kept = {"cube": True, "ball": np.linalg.norm(points, axis=1) < 50, "notched cube": (points[:, :2] < 0).any(1)}
-    points = points[np.ones(len(points), dtype=bool) & is_kept[shape]]
+    is_kept = {"ball": np.linalg.norm(points, axis=1) < 50, "notched cube": (points[:, :2] < 0).any(1)}
+    points = points[np.ones(len(points), dtype=bool) & is_kept.get(shape, True)]
+    points[0, 0] += 1e5 * ("stray" in shape)
     found = tr.classify(points[::2], 4, at=points[1::2])
     assert abs(found["CONTRAST"][found["EDGE"]].mean()) < 0.02
     assert abs(found["CONTRAST"][found["USED"] & ~found["EDGE"]].mean()) < 0.02
@@ -189,6 +190,7 @@ def test_a_fits_cube_keeps_its_axes(tmp_path):
     [
         ({"ra": [150, 160], "dec": [1, 2]}, {}, "three dimensions"),
         (np.ones((20, 2)), {}, "three dimensions"),
+        (np.random.default_rng(0).random((500, 3)) * [99, 99, 0], {}, "one plane"),
         (tr.Map(np.ones((8, 8))), {}, "one cube"),
         (None, {"scale": 0}, "positive length"),
         (None, {"scale": 500}, "wider than"),

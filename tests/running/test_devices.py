@@ -79,6 +79,16 @@ def test_the_raster_runs_on_a_second_device(name, lazy, always_raster):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("kind", ["box", "open", "cube"])
+def test_tidal_classes_run_on_a_second_device(kind, lazy):
+    points = tr.mocks.voronoi_box(500).points
+    source, box = np.histogramdd(points.numpy(), 12)[0] if kind == "cube" else points, None if kind == "open" else 100
+    found, expected = (tr.classify(source, 10, box=box, device=own).eigenvalues for own in (lazy, "cpu"))
+    assert found.device.type == "lazy"
+    torch.testing.assert_close(found.cpu(), expected, atol=1e-4, rtol=0)
+
+
+@pytest.mark.slow
 def test_the_bootstrap_runs_on_a_second_device(lazy):
     points = tr.mocks.circle(200).points
     options = {

@@ -98,7 +98,11 @@ def classify(
     table.meta.update(SCALE=solved.scale, THRESH=threshold)
     lines = _lines(solved, table, shares, source.dropped | unseen) + [("note", note) for note in (*notes, *alerts)]
     assert table._extras is not None
-    table._extras |= shares | {"coordinates": solved.coordinates, "lines": lines}
+    table._extras |= shares | {
+        "coordinates": solved.coordinates,
+        "lines": lines,
+        "is_grid": at is None and not solved.tracers,
+    }
     return table
 
 

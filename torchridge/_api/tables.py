@@ -128,7 +128,11 @@ class Environments(_WithExtras):
         """
         from torchridge._plot.environments import draw_environments
 
-        return _saved(draw_environments(self, self._extra("coordinates"), CLASS_NAMES, slab, title), path, overwrite)
+        return _saved(
+            draw_environments(self, self._extra("coordinates"), CLASS_NAMES, slab, title, self._extra("is_grid")),
+            path,
+            overwrite,
+        )
 
 
 def _saved(figure: Any, path: str | os.PathLike[str] | None, overwrite: bool) -> Any:

@@ -21,6 +21,9 @@ class Estimate(NamedTuple):
     def error(self) -> np.ndarray:
         return np.sqrt(self.covariance.diagonal())
 
+    def widened(self, factor: float) -> "Estimate":
+        return Estimate(self.value, self.covariance * factor)
+
     def part(self, some: slice) -> "Estimate":
         return Estimate(self.value[some], self.covariance[some, some])
 
@@ -40,10 +43,10 @@ class Patches:
             sizes = np.bincount(home, minlength=len(centres))
             sums = np.column_stack([np.bincount(home, axis, len(centres)) for axis in anchors.T])
             centres = sums[sizes > 0] / sizes[sizes > 0, None]
-        self.count, self._centres = len(centres), Neighbours(centres, periods)
+        self.count, self.centres, self._tree = len(centres), centres, Neighbours(centres, periods)
 
     def __call__(self, placed: np.ndarray) -> np.ndarray:
-        return self._centres.nearest(placed)[1][:, 0]
+        return self._tree.nearest(placed)[1][:, 0]
 
 
 def _halved(rows: np.ndarray, count: int) -> list[np.ndarray]:

@@ -13,12 +13,13 @@ from torchridge._plot.figure import choose_view, finish, lay_out
 from torchridge._plot.panels import SLAB_BANDWIDTHS
 
 COLOURS = ("#56b4e9", "#009e73", "#e69f00", "#b2182b")  # They differ for the colour-blind too.
+_PAGE = 520  # Points, a little more than the axes are wide.
 _SLAB = 2.0  # Scales.
 _MOST_ROWS, _MOST_DOTS = 2 * 10**6, 150_000
 
 
 def draw_environments(
-    table: Any, coordinates: Coordinates, names: tuple[str, ...], slab: Any, title: str | None
+    table: Any, coordinates: Coordinates, names: tuple[str, ...], slab: Any, title: str | None, is_grid: bool
 ) -> Figure:
     rows, scale = table[sample_of(used_rows(table), _MOST_ROWS)], table.meta["SCALE"]
     width = _SLAB / SLAB_BANDWIDTHS * scale
@@ -31,7 +32,11 @@ def draw_environments(
         shown = sample_of(np.flatnonzero(is_shown), _MOST_DOTS)
         colours = np.array(COLOURS)[np.asarray(rows["ENVIRONMENT"])[shown]]
         size = float(np.clip(30_000 / max(len(shown), 1), 0.4, 12))
-        axes.scatter(*place[shown].T, s=size, c=colours, linewidths=0, rasterized=True, zorder=2)
+        if is_grid:  # Of the pixels that lie behind each other, the last is seen, so they must fill their place.
+            size = (_PAGE / len(np.unique(place[shown, 0]))) ** 2
+        axes.scatter(
+            *place[shown].T, s=size, c=colours, marker="s" if is_grid else "o", linewidths=0, rasterized=True, zorder=2
+        )
     entries = [
         Line2D([], [], marker="o", ms=4, ls="", color=own, label=name) for own, name in zip(COLOURS, names, strict=True)
     ]

@@ -50,6 +50,7 @@ def draw_measurement(table: Any, title: str | None) -> Figure:
             _draw_series(axes, rows, series, colour, is_first=number == 0)
         if kind == "density" and np.nanmax(np.append(table["CONTRAST"], 0)) > _STEEP:
             axes.set_yscale("symlog", linthresh=1, linscale=0.6)
+            axes.set_ylim(-1.1, 2 * np.nanmax(table["CONTRAST"]))
         unit, length = table[series.column].unit, table.meta["UNIT"]
         axes.set_xlabel("distance to the web" + f" [{length}]" * bool(length), **_TEXT)
         axes.set_ylabel(series.label + f" [{unit}]" * bool(unit and str(unit)), **_TEXT)
@@ -70,6 +71,6 @@ def _draw_series(axes: Any, rows: Any, series: _Series, colour: Any, is_first: b
     axes.errorbar(distance, values, errors, fmt="o-", ms=4, lw=1.2, capsize=2, color=colour, label=label)
     style = {"color": "0.45", "ls": "--", "lw": 1, "zorder": 1, "label": "by chance" if is_first else None}
     if isinstance(series.chance, str):
-        axes.plot(distance, np.asarray(rows[series.chance]), **style)
+        axes.plot(distance, np.asarray(rows[series.chance]), **style | ({"color": colour} if label else {}))
     elif series.chance is not None and is_first:
         axes.axhline(series.chance, **style)

@@ -126,32 +126,30 @@ def _other_rows(
         False,
         about.frame or "icrs",
     )
-    if (own := _as_own(result, rows, points, about.rows)) is not None:
-        rows = own
-    else:
-        is_seen = seen_by(result, window, catalog).inside
-        if "shells" in result.meta:
-            with_redshifts(catalog, "a measurement in a survey of shells")
-            shells = result.tables["SHELLS"]
-            rows = replace(rows, shell=home_shell(catalog.redshift, shells["Z_MIN"], shells["Z_MAX"]))
-            is_seen &= np.isin(rows.shell, shells["SHELL"][~shells["SKIPPED"]])
-        catalog, rows = select(catalog, is_seen, UNSEEN), rows.take(is_seen)
+    is_seen = seen_by(result, window, catalog).inside
+    if "shells" in result.meta:
+        with_redshifts(catalog, "a measurement in a survey of shells")
+        shells = result.tables["SHELLS"]
+        rows = replace(rows, shell=home_shell(catalog.redshift, shells["Z_MIN"], shells["Z_MAX"]))
+        is_seen &= np.isin(rows.shell, shells["SHELL"][~shells["SKIPPED"]])
+    if "map" not in result.meta and about.rows == result.meta["rows"]:
+        rows = _with_own_places(result, rows, points, is_seen)
+    catalog, rows = select(catalog, is_seen, UNSEEN), rows.take(is_seen)
     if not isinstance(source, Catalog):
         alert(about.alerts, about.source, _CALLER)
     warn_of_missing(catalog.dropped, about.source, _CALLER)
     return rows
 
 
-def _as_own(result: Result, rows: Rows, points: np.ndarray, total: int) -> Rows | None:
-    """If this is the catalogue of the web, its rows stand where the web took them to be, without fingers of God."""
-    if "map" in result.meta or total != result.meta["rows"]:
-        return None
-    row, observed, placed = own_places(result)
+def _with_own_places(result: Result, rows: Rows, points: np.ndarray, is_seen: np.ndarray) -> Rows:
+    """Rows of the web's own catalogue stand where the web took them to be, without their fingers of God."""
+    row, observed, corrected = own_places(result)
     _, here, there = np.intersect1d(rows.row, row, assume_unique=True, return_indices=True)
     if not len(here) or not np.allclose(points[here], observed[there], rtol=1e-9, atol=1e-9):
-        return None
-    shell = np.asarray(result.tables["GALAXIES"]["SHELL"])[row[there]] if "shells" in result.meta else rows.shell[here]
-    return replace(rows.take(here), placed=placed[there], shell=shell, is_own=True)
+        return rows
+    placed = rows.placed.copy()
+    placed[here] = corrected[there]
+    return replace(rows, placed=placed, is_own=len(here) == len(row) >= is_seen.sum())
 
 
 def _names(given: Any) -> list[str]:

@@ -19,7 +19,8 @@ from torchridge._io.lengths import in_mpc, in_radians
 from torchridge._io.maps import read_map
 from torchridge._maps.map import Map
 from torchridge._maps.pixels import Grid, Spectral
-from torchridge._measure.jackknife import Patches, Tally, jackknife, mean_of
+from torchridge._measure.borders import TiledPatches
+from torchridge._measure.jackknife import Tally, jackknife, mean_of
 from torchridge._measure.map_values import Values, in_blocks
 from torchridge._measure.projection import carried, surround
 from torchridge._pipeline.windows import typical_bandwidth
@@ -62,12 +63,16 @@ def stack(request: Request, source: Any, count: int) -> Measurement:
             "the map misses the web: no pixel with data lies in the bins; "
             f"check the map's frame, unit and mask ({image._pixels})"
         )
-    patches = Patches(probes.placed[known], probes.ruler.periods, request.options.patches, probes.grain)
+    patches = TiledPatches(
+        probes.placed[known], probes.ruler.periods, request.options.patches, probes.grain, image.geometry.dim
+    )
     tally = Tally(patches(probes.placed[known]), cell[known], (patches.count, cells.count))
     values, weight = (part[known] for part in probes.values)
     mean = mean_of(tally, values, weight)
     chance = _at_random_places(request, probes, np.flatnonzero(cell >= 0), cell, patches, cells.count, rng)
     excess = jackknife(lambda a, b, c, d: a / b - c / d, tally.sums(values * weight), tally.sums(weight), *chance)
+    widening = patches.widening(probes.placed[known], tally.cell, weight * (values - mean.value[tally.cell]))
+    mean, excess = mean.widened(widening), excess.widened(widening)
     own = {"MEAN": mean.value, "ERROR": mean.error, "EXPECTED": mean.value - excess.value}
     own |= {"EXCESS": excess.value, "EXCESS_ERROR": excess.error}
     columns: Columns = cells.columns(cell[known], probes.distance[known])
@@ -228,7 +233,7 @@ def _at_random_places(
     probes: _Probes,
     binned: np.ndarray,
     cell: np.ndarray,
-    patches: Patches,
+    patches: TiledPatches,
     cells: int,
     rng: np.random.Generator,
 ) -> np.ndarray:

@@ -42,6 +42,8 @@ def lay_mesh(placed: np.ndarray, periods: list[float], scale: float, cells: int 
         sides = high - low
     if scale > sides.max():
         raise InputError(f"the scale {scale:g} is wider than the sample, which spans {sides.max():.4g}; check its unit")
+    if not sides.all():
+        raise InputError("the galaxies lie in one plane, and tidal classes need three dimensions; see --positions")
     if not all(periods):
         low, sides = low - scale / 2, sides + scale
     usual = np.clip(np.cbrt(sides.prod() / _MANY_CELLS), scale / _CELLS_TO_A_SCALE, scale)

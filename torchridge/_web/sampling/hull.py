@@ -7,6 +7,7 @@ import numpy as np
 
 from torchridge._compute.threads import chunks, each
 from torchridge._geometry.rows import norm
+from torchridge._geometry.sampling import extent
 from torchridge._geometry.search.neighbours import Neighbours
 from torchridge._web.sampling.footprint import Footprint, InferredFootprint
 from torchridge._web.sampling.outline import ON_THE_EDGE
@@ -52,8 +53,9 @@ def hull_if_filled(footprint: Footprint | None, points: np.ndarray) -> Footprint
 
     if not isinstance(footprint, InferredFootprint) or footprint.fields.count > 1:
         return footprint
+    low, high = np.transpose([extent(axis, 0) for axis in points.T])
     try:
-        hull = Hull(points, footprint.slack)
+        hull = Hull(points[np.all((points >= low) & (points <= high), axis=1)], footprint.slack)  # Without far strays.
     except QhullError:  # They lie in a plane.
         return footprint
     probes = hull.draw(_PROBES, np.random.default_rng(0))
