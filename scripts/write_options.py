@@ -4,7 +4,16 @@ import dataclasses
 import re
 from pathlib import Path
 
-from torchridge._options import CLASSIFY_GROUPS, EVERY_GROUP, FIND_GROUPS, MEASURE_GROUPS, SURVEY_GROUPS, describe, flag
+from torchridge._options import (
+    CLASSIFY_GROUPS,
+    EVERY_GROUP,
+    FIND_GROUPS,
+    MEASURE_GROUPS,
+    SUITE_GROUPS,
+    SURVEY_GROUPS,
+    describe,
+    flag,
+)
 
 ROOT = Path(__file__).resolve().parents[1]
 _HEAD = '''"""The options for type checkers and editors. scripts/write_options.py writes this from `_options`."""
@@ -32,7 +41,13 @@ def keywords() -> str:
         + "".join(f"    {field.name}: {_keyword_type(field)}\n" for field in dataclasses.fields(group))
         for group in EVERY_GROUP
     ]
-    calls = {"Find": FIND_GROUPS, "Survey": SURVEY_GROUPS, "Classifying": CLASSIFY_GROUPS, "Measuring": MEASURE_GROUPS}
+    calls = {
+        "Find": FIND_GROUPS,
+        "Survey": SURVEY_GROUPS,
+        "Suite": SUITE_GROUPS,
+        "Classifying": CLASSIFY_GROUPS,
+        "Measuring": MEASURE_GROUPS,
+    }
     for name, groups in calls.items():
         classes.append(f"class {name}Keywords({', '.join(map(_name, groups))}):\n    pass\n")
     return "\n\n".join([_HEAD, *classes])

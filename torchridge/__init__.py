@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from torchridge import metrics, mocks, nn, sconce
     from torchridge._api.classify import classify
     from torchridge._api.find import find_filaments, run_survey
+    from torchridge._api.suite import run_suite
     from torchridge._api.tables import Environments, Measurement
     from torchridge._api.web import Web, read_web
     from torchridge._estimation.bandwidth import rule_of_thumb
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 # Names load on first use, so that the command's help does not wait for torch.
 _HOMES = {
     "_api.classify": ["classify"],
+    "_api.suite": ["run_suite"],
     "_api.tables": ["Environments", "Measurement"],
     "_api.find": ["find_filaments", "run_survey"],
     "_api.web": ["Web", "read_web"],
@@ -68,6 +70,7 @@ __all__ = [
     "read_map",
     "read_web",
     "rule_of_thumb",
+    "run_suite",
     "run_survey",
     "sconce",
 ]

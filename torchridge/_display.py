@@ -42,6 +42,12 @@ def progress_bar(shown: bool, label: str, unit: str = "point") -> Iterator[Calla
         yield update
 
 
+def log_line(shown: bool, line: str) -> None:
+    """A batch job's log gets lines where a terminal gets a bar."""
+    if shown and not _is_watched():
+        print(f"torchridge: {line}", file=sys.stderr, flush=True)
+
+
 @contextlib.contextmanager
 def announcing(listener: Callable[[bool], None]) -> Iterator[None]:
     """Call this before each loop is compiled, with whether the result will be kept."""

@@ -9,6 +9,10 @@ class NoColumnError(InputError):
     """An option names a column that the table lacks."""
 
 
+class OtherWorkError(InputError):
+    """A folder holds the regions of another run."""
+
+
 class DroppedRowsWarning(UserWarning):
     """Rows of a catalogue could not be used. The message counts them."""
 

@@ -93,6 +93,12 @@ class MapKeywords(TypedDict, total=False):
     noise: Any
 
 
+class RegionKeywords(TypedDict, total=False):
+    regions: int | None
+    memory: float | str | None
+    work: Any
+
+
 class ClassifyKeywords(TypedDict, total=False):
     cells: int | None
     map: bool | None
@@ -118,11 +124,15 @@ class MeasureKeywords(TypedDict, total=False):
     seed: int | None
 
 
-class FindKeywords(ReadKeywords, RecipeKeywords, MapKeywords):
+class FindKeywords(ReadKeywords, RecipeKeywords, MapKeywords, RegionKeywords, ClusterKeywords):
     pass
 
 
 class SurveyKeywords(ReadKeywords, RecipeKeywords, ShellKeywords, ClusterKeywords):
+    pass
+
+
+class SuiteKeywords(ReadKeywords, RecipeKeywords, ClusterKeywords):
     pass
 
 

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 from torchridge import _parsing as parse
 from torchridge._errors import InputError
-from torchridge._limits import FEWEST_GALAXIES, MOST_REPLICATES, MOST_SCATTERINGS
+from torchridge._limits import FEWEST_GALAXIES, MOST_REGIONS, MOST_REPLICATES, MOST_SCATTERINGS
 
 _T = TypeVar("_T")
 BACKENDS = ("auto", "tensor", "fused", "raster", "tiles", "dense", "lists", "grid")
@@ -238,6 +238,26 @@ class ClusterOptions:
     scheduler: str | None = _option(None, parse.text, "ADDRESS", "use the cluster of this scheduler")
 
 
+@dataclass(frozen=True)
+class RegionOptions:
+    """Cutting regions"""
+
+    regions: int | None = _option(
+        None, parse.whole(1, MOST_REGIONS), "N", "cut the sample into N regions, which are joined as one web"
+    )
+    memory: float | None = _option(
+        None, parse.gigabytes, "GB", "cut it into as many as fit this each, as 3 or 3GB", "float | str"
+    )
+    work: str | None = _option(
+        None,
+        parse.path,
+        "FOLDER",
+        "keep finished regions here, so that a rerun resumes (default: "
+        "for the command, OUTPUT.regions until it is done)",
+        "Any",
+    )
+
+
 def _as_in(group: Any, name: str) -> Any:
     original = group.__dataclass_fields__[name]
     return dataclasses.field(default=original.default, metadata=original.metadata)
@@ -295,9 +315,10 @@ class MeasureOptions:
 CLASSIFY_GROUPS = (ReadOptions, ClassifyOptions)
 MEASURE_GROUPS = (MeasureOptions, ReadOptions)
 SURVEY_GROUPS = (ReadOptions, RecipeOptions, ShellOptions, ClusterOptions)
-GROUPS = (*SURVEY_GROUPS, MapOptions)
+GROUPS = (*SURVEY_GROUPS, MapOptions, RegionOptions)
+SUITE_GROUPS = (ReadOptions, RecipeOptions, ClusterOptions)
 EVERY_GROUP = (*GROUPS, ClassifyOptions, MeasureOptions)  # A config holds only the first.
-FIND_GROUPS = (ReadOptions, RecipeOptions, MapOptions)
+FIND_GROUPS = (ReadOptions, RecipeOptions, MapOptions, RegionOptions, ClusterOptions)
 PATH_OPTIONS = ("start", "mask", "randoms", "selection")
 PATH_WORDS = {
     "start": ("galaxies",),
@@ -315,6 +336,7 @@ RIVALS = (
     ("shell_mpc", "shell_edges"),
     ("shell_dz", "shell_edges"),
     ("workers", "scheduler"),
+    ("regions", "memory"),
 )
 # Options that came after the first format are left out of a result at these defaults, so that it stays as it was.
 LATER_DEFAULTS = {

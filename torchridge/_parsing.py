@@ -2,6 +2,7 @@
 
 import codecs
 import math
+import os
 import re
 from collections.abc import Callable
 from typing import Any
@@ -162,3 +163,19 @@ def encoding(value: Any) -> str:
         return codecs.lookup(str(value)).name
     except LookupError:
         raise ValueError("an encoding such as utf-8 or cp1252") from None
+
+
+def gigabytes(value: Any) -> float:
+    """A bare number is of them, unless it is so large that it must be of bytes."""
+    match = re.fullmatch(r"\s*([\d.e+]+)\s*(?:([mgt])(i?)b?)?\s*", str(value).lower())
+    if not match or not (size := number(match[1])) > 0:
+        raise ValueError("an amount of memory, such as 3, 3GB or 2500MB")
+    if not match[2]:
+        return size / 1e9 if size >= 1e6 else size
+    return size * (1024 if match[3] else 1000) ** (2 + "mgt".index(match[2])) / 1e9
+
+
+def path(value: Any) -> str:
+    if not isinstance(value, str | os.PathLike) or not os.fspath(value):
+        raise ValueError("a path")
+    return os.fspath(value)

@@ -142,7 +142,7 @@ def test_the_stages_after_the_ridge_run_on_a_second_device(dim, lazy):
         chart = Chart(mock.geometry, [web.bandwidth], points, device)
         galaxies, curves = scaled_sample(chart, points, np.ones(300), 300), chart.scaled(web.points("curves").numpy())
         density, region = density_of(chart, [galaxies], torch.float32), unbounded(mock.geometry)
-        cells, noise = fill_region(chart, region, galaxies.y), ShotNoise(chart, density, galaxies, None)
+        cells, noise = fill_region(chart, region, galaxies.y), ShotNoise(chart, density, galaxies, 0.0)
         contrast = Contrast(chart, region, density, 300, None, None)
         describe = Describer(chart, Ruler(mock.geometry), region, contrast, noise, 3.0)
         samples = Samples(

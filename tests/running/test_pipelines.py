@@ -180,7 +180,7 @@ def test_a_survey_says_that_it_has_no_workers_and_sends_its_randoms_once(tmp_pat
     galaxies = {"ra": rng.uniform(10, 30, 900), "dec": rng.uniform(0, 20, 900), "z": rng.uniform(0.01, 0.04, 900)}
     randoms = {"ra": rng.uniform(10, 30, 9000), "dec": rng.uniform(0, 20, 9000)}
     options = {"randoms": randoms, "shell_dz": 0.01, "bandwidth": "2deg", "graph": False}
-    monkeypatch.setattr(survey, "_PATIENCE", 0.1)
+    monkeypatch.setattr(survey, "PATIENCE", 0.1)
     settings = {
         "host": "127.0.0.1",
         "dashboard_address": None,

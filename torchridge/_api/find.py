@@ -23,13 +23,14 @@ from torchridge._options import (
     MapOptions,
     ReadOptions,
     RecipeOptions,
+    RegionOptions,
     ShellOptions,
     build,
     check_names,
 )
 from torchridge._pipeline.inputs import Inputs, gather_inputs
 from torchridge._pipeline.maps import run_maps
-from torchridge._pipeline.single import run_single
+from torchridge._pipeline.spread.regions import run_sample
 from torchridge._pipeline.survey import run_shells
 from torchridge._pipeline.windows import with_window
 from torchridge._signatures import takes_options
@@ -48,6 +49,7 @@ def find_filaments(
     catalog: Any,
     *,
     weights: Any = None,
+    executor: Executor | None = None,
     config: str | os.PathLike[str] | None = None,
     progress: bool = False,
     **options: Unpack[FindKeywords],
@@ -57,6 +59,7 @@ def find_filaments(
     catalog: Any,
     *,
     weights: Any = None,
+    executor: Executor | None = None,
     config: str | os.PathLike[str] | None = None,
     progress: bool = False,
     **options: Unpack[FindKeywords],
@@ -70,8 +73,9 @@ def find_filaments(
         catalog: A `Catalog`, anything that `read_catalog` reads, or rows (n, D) of embedding coordinates. Or a `Map`,
             or a file that holds one.
         weights: (n,), one for each row, in place of a column.
+        executor: Any `concurrent.futures` executor, to run regions side by side. By default they run one by one.
         config: A TOML file of options, which the keywords override.
-        progress: Show bars on long work, in a terminal or a notebook.
+        progress: Show bars on long work, in a terminal or a notebook. Elsewhere, write a line for each region.
 
     Returns:
         A `Web` or, for a batch of maps, a list of them.
@@ -88,16 +92,23 @@ def find_filaments(
     check_names(options, *FIND_GROUPS)
     values = with_config(config, options)
     reading, own = build(ReadOptions, values), build(MapOptions, values)
-    if (inputs := catalogue_or_map(catalog, reading, own, partial(_inputs, catalog, weights, values, False))) is None:
+    regions, cluster = build(RegionOptions, values), cluster_of(values, executor)
+    # Workers that only a config names were meant for a survey, unless it names regions too.
+    is_split = bool(regions.regions or regions.memory or executor or options.get("workers") or options.get("scheduler"))
+    is_remote = is_split and (executor is not None or cluster.scheduler is not None)
+    if (
+        inputs := catalogue_or_map(catalog, reading, own, partial(read_inputs, catalog, weights, values, is_remote))
+    ) is None:
         if weights is not None:
             raise InputError("a map takes no weights; give it a mask or a noise map")
+        if is_split:
+            raise InputError(
+                "a map is smoothed in slabs, and is not cut into regions; leave out --regions, --memory and workers"
+            )
         found = run_maps(catalog, reading, build(RecipeOptions, values), own, progress)
         return [*map(Web, found)] if isinstance(found, list) else Web(found)
     _alert(inputs, catalog)
-    result = with_window(run_single(inputs, progress), inputs)
-    galaxies = with_every_row(result.tables["GALAXIES"], result.meta["rows"])
-    result.tables["GALAXIES"] = add_carried(galaxies, inputs.catalog._provenance.carried)
-    return _reported(result, catalog)
+    return _reported(finished(run_sample(inputs, regions, cluster, executor, is_split, progress), inputs), catalog)
 
 
 @takes_options(*SURVEY_GROUPS)
@@ -140,21 +151,33 @@ def run_survey(
     """
     check_names(options, *SURVEY_GROUPS)
     values = with_config(config, options)
-    shells, cluster = build(ShellOptions, values), build(ClusterOptions, values)
-    if executor is not None and cluster != ClusterOptions():
-        raise InputError("an executor excludes workers and scheduler; give only one of them")
-    inputs = _inputs(
+    shells, cluster = build(ShellOptions, values), cluster_of(values, executor)
+    inputs = read_inputs(
         catalog, weights, values, remote=executor is not None or cluster.scheduler is not None, in_shells=True
     )
     _alert(inputs, catalog)
     return _reported(run_shells(inputs, Path(folder), shells, cluster, executor, overwrite, progress), catalog)
 
 
-def _inputs(catalog: Any, weights: Any, values: dict[str, Any], remote: bool, in_shells: bool = False) -> Inputs:
+def read_inputs(catalog: Any, weights: Any, values: dict[str, Any], remote: bool, in_shells: bool = False) -> Inputs:
     reading = build(ReadOptions, values)
     if weights is not None and (reading.weight or "none").lower() != "none":
         raise InputError("weights and a weight column exclude each other; give only one")
     return gather_inputs(catalog, weights, reading, build(RecipeOptions, values), remote, in_shells)
+
+
+def cluster_of(values: dict[str, Any], executor: Executor | None) -> ClusterOptions:
+    if (cluster := build(ClusterOptions, values)) != ClusterOptions() and executor is not None:
+        raise InputError("an executor excludes workers and scheduler; give only one of them")
+    return cluster
+
+
+def finished(result: Result, inputs: Inputs) -> Result:
+    """With its window, and with a row of GALAXIES for each of the source's."""
+    result = with_window(result, inputs)
+    galaxies = with_every_row(result.tables["GALAXIES"], result.meta["rows"])
+    result.tables["GALAXIES"] = add_carried(galaxies, inputs.catalog._provenance.carried)
+    return result
 
 
 def _alert(inputs: Inputs, catalog: Any) -> None:

@@ -31,6 +31,8 @@ def summarise(result: Result) -> Lines:
         if "shells" in meta
         else [("bandwidth", _bandwidth(meta, coordinates.bandwidth_suffix))]
     )
+    if "regions" in meta["options"]:
+        lines.append(("regions", f"{meta['options']['regions']:,}, joined as one web"))
     if fingers := meta.get("fingers"):
         shrunk = f"{fingers['groups']:,} compressed, linked in spheroids of {fingers['elongation']:.2g} to 1"
         lines.append(
@@ -42,13 +44,13 @@ def summarise(result: Result) -> Lines:
     if (selection := meta["options"].get("selection", "none")) != "none":
         estimate = "from the randoms" if "randoms" in meta["options"] else "estimated from the sample"
         lines.append(("selection", estimate if selection == "estimate" else f"from {selection}"))
-    if len(groups := tables["GROUPS"]):
+    if len(groups := result.unread("GROUPS")):
         lines.append(("groups", _groups(np.asarray(groups["RICHNESS"]), meta["options"].get("richness_power", 1))))
     starts = f"{run['starts']:,} of {run['mesh']:,} starts"
     lines.append(("mesh", starts) if "map" in meta else ("denoising", f"kept {run['kept']:,} galaxies, and {starts}"))
     losses = {"unconverged": "did not converge", "off_ridge": "ended on no ridge", "outside": "left the footprint"}
     lost = "".join(f"; {run[key]:,} {text}" for key, text in losses.items() if run[key])
-    lines.append(("ridge", f"{len(tables['RIDGE']):,} points{lost}"))
+    lines.append(("ridge", f"{len(result.unread('RIDGE')):,} points{lost}"))
     if len(nodes := tables["NODES"]):
         lines.append(("nodes", f"{len(nodes):,}: {nodes['MODE'].sum():,} are modes, {nodes['KNOT'].sum():,} knots"))
     if (filaments := tables["FILAMENTS"]).colnames:
@@ -58,7 +60,7 @@ def summarise(result: Result) -> Lines:
         lines.append(
             ("voids", f"{len(basins) - others:,}" + f"; {others:,} more basins are not underdense" * bool(others))
         )
-    if "UNCERTAINTY" in (ridge := tables["RIDGE"]).colnames and len(ridge):
+    if "UNCERTAINTY" in (ridge := result.unread("RIDGE")).colnames and len(ridge):
         spread = f"median uncertainty {np.median(ridge['UNCERTAINTY']):.3g} {unit}".strip()
         lines.append(
             (

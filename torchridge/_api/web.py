@@ -439,7 +439,7 @@ class Web:
     def __repr__(self) -> str:
         tables = {"filaments": self.filaments, "nodes": self.nodes, "voids": underdense(self.voids)}
         counts = ", ".join(f"{len(table):,} {name}" for name, table in tables.items())
-        return f"Web({self.meta['geometry']}, {len(self.ridge):,} ridge points, {counts})"
+        return f"Web({self.meta['geometry']}, {len(self._result.unread('RIDGE')):,} ridge points, {counts})"
 
 
 def read_web(path: PathLike) -> Web:
@@ -449,6 +449,6 @@ def read_web(path: PathLike) -> Web:
         path: A file that `torchridge find` or `Web.write` wrote, or a survey's folder.
 
     Returns:
-        The `Web`, with all of its tables.
+        The `Web`, with all of its tables. Large ones are read from the file when they are first used.
     """
     return Web(read_result(Path(path) / "catalog.fits" if Path(path).is_dir() else Path(path)))

@@ -8,9 +8,9 @@ from typing import Any
 
 import torchridge as tr
 from torchridge._cli.arguments import check_outputs, check_table_name, given_options, write_table
-from torchridge._errors import InputError
+from torchridge._errors import InputError, OtherWorkError
 from torchridge._io.atomic import write_error
-from torchridge._options import MapOptions, ReadOptions, build
+from torchridge._options import SUITE_GROUPS, MapOptions, ReadOptions, build, flag, names
 
 
 def demo(arguments: Namespace) -> None:
@@ -40,13 +40,48 @@ def demo(arguments: Namespace) -> None:
 
 
 def find(arguments: Namespace) -> None:
-    began, options = time.perf_counter(), given_options(arguments)
-    result, *picture = check_outputs(arguments, arguments.output, arguments.plot)
+    began, options, output = time.perf_counter(), given_options(arguments), Path(arguments.output)
+    if len(arguments.catalog) > 1 or arguments.statistics or (output / "suite.json").exists():
+        return _suite(arguments, options)
+    (arguments.catalog,) = arguments.catalog
+    result, *picture = check_outputs(arguments, output, arguments.plot)
     _check_picture(picture)
+    from torchridge._io.config import with_config
+    from torchridge._pipeline.spread.work_folder import WorkFolder
+
+    named = with_config(arguments.config, options).get("work")
+    work = WorkFolder(Path(named or f"{result}.regions"))
+    settings = {"config": arguments.config, "progress": not arguments.quiet} | options | {"work": work.path}
     with _summarised(arguments):
-        web = tr.find_filaments(arguments.catalog, config=arguments.config, progress=not arguments.quiet, **options)
+        try:
+            web = tr.find_filaments(arguments.catalog, **settings)
+        except OtherWorkError:
+            if not arguments.overwrite:
+                raise
+            work.clear()
+            web = tr.find_filaments(arguments.catalog, **settings)
     web.write(result, arguments.overwrite)
+    if not named and "regions" in web.meta["options"]:
+        work.clear()
     _finish(arguments, web, result, picture, began)
+
+
+def _suite(arguments: Namespace, options: dict[str, Any]) -> None:
+    began, folder = time.perf_counter(), Path(arguments.output)
+    if folder.suffix.lower() in (".fits", ".gz") or folder.is_file():
+        raise InputError(f"many catalogues, or --statistics, need a folder and not the file {folder}; name one with -o")
+    if unwanted := ["plot"] * bool(arguments.plot) + sorted(set(options) - set(names(*SUITE_GROUPS))):
+        raise InputError(f"{flag(unwanted[0])} is for one catalogue or map; leave it out, or give them one by one")
+    settings = {"config": arguments.config, "overwrite": arguments.overwrite, "progress": not arguments.quiet}
+    table = tr.run_suite(arguments.catalog, folder, statistics=arguments.statistics, **settings, **options)
+    failed = table["SOURCE"][table["ERROR"] != ""].tolist()
+    if not arguments.quiet:
+        print(f"{'catalogues':<10} {len(table) - len(failed):,} of {len(table):,} have a web in {folder / 'webs'}")
+        print(f"{'wrote':<10} {folder / 'summary.ecsv'} in {time.perf_counter() - began:.1f} s")
+    if failed:
+        raise InputError(
+            f"{', '.join(failed[:5])}{', ...' * (len(failed) > 5)} failed; mend them, and run again to retry"
+        )
 
 
 def survey(arguments: Namespace) -> None:

@@ -62,10 +62,15 @@ def make_parser() -> argparse.ArgumentParser:
 
     find = command(
         "find",
-        "find the filaments of one sample or map",
-        "catalog",
-        output="the FITS file to write",
+        "find the filaments of one sample or map, or of many",
+        output="the FITS file to write, or for many a folder",
         default="web.fits",
+    )
+    find.add_argument("catalog", nargs="+", metavar="CATALOG", help="a table of galaxies or a map; or many tables")
+    find.add_argument(
+        "--statistics",
+        metavar="B,B",
+        help="add each catalogue's WebStatistics at these bandwidths to the folder's table",
     )
     survey = command("survey", "find them shell by shell; a rerun resumes", "catalog", output="the survey's folder")
     for sub, groups in ((find, FIND_GROUPS), (survey, SURVEY_GROUPS)):

@@ -24,18 +24,19 @@ class Chart:
         points: np.ndarray,
         device: torch.device = HOST,
         backend: str = "auto",
+        origin: np.ndarray | None = None,
     ) -> None:
-        """The native `points` set the origin. `space` is the same scaling for tensors on the device.
+        """The native `points` set the origin, unless one is given.
 
-        Densities on this chart are summed by `backend`.
+        `space` is the same scaling for tensors on the device. Densities on this chart are summed by `backend`.
         """
         self.backend = backend
-        origin = choose_origin(geometry, torch.from_numpy(points))
-        self.space = Space(geometry, bandwidth, origin, device, working_dtype(device))
+        middle = choose_origin(geometry, torch.from_numpy(points)) if origin is None else torch.tensor(origin)
+        self.space = Space(geometry, bandwidth, middle, device, working_dtype(device))
         self.geometry, self.bandwidth, self.device = geometry, tuple(bandwidth), device
         self.dim, self.periods = geometry.dim, self.space.periods
         self.origin, self.scale = (
-            origin.numpy(),
+            middle.numpy(),
             np.repeat(bandwidth, [factor.ambient_dim for factor, _ in self.space.parts]),
         )
 

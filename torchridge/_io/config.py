@@ -32,7 +32,7 @@ def with_config(path: Any, given: Mapping[str, Any]) -> dict[str, Any]:
         check_version(int(version[1]), CONFIG_VERSION)
         values = {name.replace("-", "_"): value for name, value in text.items()}
         check_names(values, *GROUPS)
-    for name in (*PATH_OPTIONS, "noise"):
+    for name in (*PATH_OPTIONS, "noise", "work"):
         if isinstance(values.get(name), str) and not is_word(name, values[name]):
             values[name] = str(Path(path).parent / Path(values[name]).expanduser())
     displaced = {other for pair in (*RIVALS, _CUTS) for one, other in (pair, pair[::-1]) if one in given}

@@ -16,6 +16,7 @@ import torch
 from torchridge._errors import InputError
 from torchridge._options import ClusterOptions
 
+PATIENCE = 5.0  # Seconds between looks at whether a cluster has any worker.
 _CONNECT_SECONDS = 20
 _BEFORE_SPAWNING = "distributed.nanny.pre-spawn-environ"
 
@@ -85,6 +86,12 @@ def sent_once(executor: Executor, value: Any) -> Any:
 def lacks_workers(executor: Executor) -> bool:
     client = _client_of(executor)
     return client is not None and not client.nthreads()
+
+
+def worker_count(executor: Executor) -> int:
+    """The tasks that it can run at once, as far as it tells."""
+    client = _client_of(executor)
+    return max(sum(client.nthreads().values()), 1) if client else getattr(executor, "_max_workers", os.cpu_count() or 1)
 
 
 def _client_of(executor: Executor) -> Any:

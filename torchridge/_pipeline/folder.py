@@ -34,8 +34,7 @@ class Folder:
 
     def claim(self, meta: dict[str, Any], overwrite: bool) -> None:
         """Make the folder this run's, or check that it is already."""
-        options = _deciding(meta["options"])
-        manifest = {"format": FOLDER_VERSION, "digests": meta["digests"], "rows": meta["rows"], "options": options}
+        manifest = manifest_of(meta, FOLDER_VERSION)
         try:
             self._shells.mkdir(parents=True, exist_ok=True)
             if overwrite:  # The manifest goes last, so that a kill midway cannot adopt old shells.
@@ -67,21 +66,30 @@ class Folder:
         try:
             old = json.loads(self._manifest.read_text(encoding="utf-8"))
             check_version(old["format"], FOLDER_VERSION)
-            before, data = dict(old["options"]), (old["digests"], old["rows"])
+            fault = differences(old, manifest)
         except (ValueError, KeyError, TypeError) as error:
             raise InputError(f"{self._manifest} cannot be read ({error}); {remedy}") from error
-        # An option that came after the folder was begun had its default then.
-        before = _deciding(plain_options(RecipeOptions(), ShellOptions())) | before
-        now = manifest["options"]
-        changes = [
-            f"{flag(name)} was {before.get(name)}, and is {now.get(name)}"
-            for name in sorted(before | now)
-            if before.get(name) != now.get(name)
-        ]
-        if changes:
-            raise InputError(f"{self.path} was begun with other options ({'; '.join(changes)}); {remedy}")
-        if data != (manifest["digests"], manifest["rows"]):
-            raise InputError(f"{self.path} was begun with other data; {remedy}")
+        if fault:
+            raise InputError(f"{self.path} was begun with {fault}; {remedy}")
+
+
+def manifest_of(meta: dict[str, Any], version: int) -> dict[str, Any]:
+    """All that decides a run's answer."""
+    return {"format": version, "digests": meta["digests"], "rows": meta["rows"], "options": _deciding(meta["options"])}
+
+
+def differences(old: dict[str, Any], new: dict[str, Any]) -> str | None:
+    # An option that came after the folder was begun had its default then.
+    defaults = _deciding(plain_options(RecipeOptions(), ShellOptions()))
+    before, now = defaults | dict(old["options"]), defaults | new["options"]
+    changes = [
+        f"{flag(name)} was {before.get(name)}, and is {now.get(name)}"
+        for name in sorted(before | now)
+        if before.get(name) != now.get(name)
+    ]
+    if changes:
+        return f"other options ({'; '.join(changes)})"
+    return None if (old["digests"], old["rows"]) == (new["digests"], new["rows"]) else "other data"
 
 
 def _deciding(options: dict[str, Any]) -> dict[str, Any]:

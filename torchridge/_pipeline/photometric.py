@@ -1,6 +1,6 @@
 """Galaxies whose redshifts have Gaussian errors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -29,6 +29,9 @@ class Redrawing:
     shell: tuple[float, float] | None
     distances: Distances
     ruler: Ruler
+
+    def take(self, rows: np.ndarray) -> "Redrawing":
+        return replace(self, redshift=self.redshift[rows], error=self.error[rows])
 
     def __call__(self, points: np.ndarray, rows: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """For the native `points` of these rows: where they are now, and the factors on their weights."""

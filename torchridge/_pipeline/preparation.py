@@ -1,5 +1,6 @@
 """From a run's inputs to the sample that the recipe takes: its places, weights, bandwidth and region."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -18,11 +19,14 @@ from torchridge._pipeline.sampling import at_bandwidth, find_sampling
 from torchridge._pipeline.validating import bandwidth_curve, bandwidth_from
 from torchridge._web.grouping.crowding import crowding
 from torchridge._web.grouping.fingers import compress_fingers
-from torchridge._web.grouping.linking import find_groups
+from torchridge._web.grouping.linking import Groups, find_groups
 from torchridge._web.sample import Grouping, Sample
 from torchridge._web.sampling.region import Region, SampledRegion, unbounded
 from torchridge._web.sampling.sampling import Sampling
 from torchridge._web.sampling.weights import Weighing, Weights
+
+# From rows and their linking lengths to their groups and their crowding, for a sample too large to link at once.
+Link = Callable[[Ruler, np.ndarray, np.ndarray], tuple[Groups, np.ndarray]]
 
 
 @dataclass
@@ -49,7 +53,9 @@ class _Draft(NamedTuple):
     grouping: Grouping | None = None
 
 
-def prepare(inputs: Inputs, points: np.ndarray, redshift: float | None, remarks: Remarks) -> Prepared:
+def prepare(
+    inputs: Inputs, points: np.ndarray, redshift: float | None, remarks: Remarks, link: Link | None = None
+) -> Prepared:
     """`points` are the catalogue's native rows, and `redshift` is where Mpc are turned into angles."""
     catalog, coordinates, options = inputs.catalog, inputs.coordinates, inputs.options
     bandwidth: tuple[float, ...] = ()
@@ -66,12 +72,12 @@ def prepare(inputs: Inputs, points: np.ndarray, redshift: float | None, remarks:
         sampling = find_sampling(inputs, points, given, bandwidth, remarks.notes)
         draft = _Draft(points, Weights(given), bandwidth, sampling, coordinates.ruler)
         if sampling and options.needs_mean_density:
-            draft = _by_mean_density(inputs, draft, sampling, redshift, remarks)
+            draft = _by_mean_density(inputs, draft, sampling, redshift, remarks, link)
         return Prepared(_sample(inputs, draft, redshift, remarks), draft.bandwidth)
 
 
 def _by_mean_density(
-    inputs: Inputs, draft: _Draft, sampling: Sampling, redshift: float | None, remarks: Remarks
+    inputs: Inputs, draft: _Draft, sampling: Sampling, redshift: float | None, remarks: Remarks, link: Link | None
 ) -> _Draft:
     """The steps that measure lengths in mean separations: fingers, groups, growth and cross-validation."""
     options, own = inputs.options, sampling.ruler
@@ -85,9 +91,11 @@ def _by_mean_density(
         points, placed = np.where(is_moved, own.native(compressed.placed), points), compressed.placed
     if options.adaptive_bandwidth:
         ruler = fit_growth(norm(placed), separation, own.has_angles)
+    crowded = None
     if options.needs_groups:
         reach = options.linking_length * separation
-        grouping = Grouping(find_groups(own, placed, reach), reach)
+        groups, crowded = link(own, placed, reach) if link else (find_groups(own, placed, reach), None)
+        grouping = Grouping(groups, reach)
     if grouping and not bandwidth:
         typical, distance = float(np.median(separation)), float(np.median(norm(placed)))
         curve = bandwidth_curve(sampling, grouping, weights.given, ruler, typical, distance, options)
@@ -96,7 +104,8 @@ def _by_mean_density(
         remarks.facts["bandwidth_curve"] = trials | {"chosen": length}
         bandwidth = native_bandwidth(length, inputs.coordinates, redshift)
     if grouping and (options.richness_power != 1 or options.cut_on_false_rate):
-        weights = Weights(weights.given, crowding(placed, grouping.reach, own.periods), options.richness_power)
+        crowded = crowding(placed, grouping.reach, own.periods) if crowded is None else crowded
+        weights = Weights(weights.given, crowded, options.richness_power)
         sampling = sampling.reweighted(placed, weights.given, weights.unlevelled)
     if options.has_selection or options.adaptive_bandwidth:
         sampling = sampling.without_strays()

@@ -17,7 +17,7 @@ from torchridge._io.coordinates import Comoving, Sky
 from torchridge._io.results.file import Result, read_result, write_result
 from torchridge._limits import FEWEST_GALAXIES
 from torchridge._options import ClusterOptions, ShellOptions
-from torchridge._pipeline.cluster import dask_executor, lacks_workers, sent_once, worker_device
+from torchridge._pipeline.cluster import PATIENCE, dask_executor, lacks_workers, sent_once, worker_device
 from torchridge._pipeline.folder import Folder
 from torchridge._pipeline.inputs import Inputs, infer_footprint
 from torchridge._pipeline.randoms import covered
@@ -26,7 +26,6 @@ from torchridge._pipeline.single import common_meta, run_single
 from torchridge._pipeline.windows import with_window
 
 _MOST_IN_FLIGHT = 256
-_PATIENCE = 5.0  # Seconds between looks at whether a cluster has any worker.
 
 
 def run_shells(
@@ -123,7 +122,7 @@ def _outcomes(
             while waiting and len(running) < _MOST_IN_FLIGHT:
                 shell = waiting.pop()
                 running[executor.submit(_run_with, shell_inputs(replace(inputs, **blanks), shell), common)] = shell
-            for future in (done := wait(running, _PATIENCE, FIRST_COMPLETED).done):
+            for future in (done := wait(running, PATIENCE, FIRST_COMPLETED).done):
                 yield running.pop(future), future.result
             is_idle = not done and lacks_workers(executor)
             if is_idle and not is_told:

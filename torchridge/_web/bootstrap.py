@@ -17,7 +17,7 @@ from torchridge._geometry.chart import Chart
 from torchridge._geometry.geometries import sample_kernel
 from torchridge._options import RecipeOptions
 from torchridge._web.field.climbing import Climb
-from torchridge._web.field.denoising import Denoising, Trim, above, trace_each, trim_mesh
+from torchridge._web.field.denoising import Denoising, Trim, above, of_kept, trace_each, trim_mesh
 from torchridge._web.field.draws import Draw, density_of
 from torchridge._web.findings import RidgePlaces, RidgePoints
 from torchridge._web.properties.proximity import closest
@@ -95,7 +95,7 @@ class Replicates:
             whole = density_of(chart, draws, density.dtype, self._is_rough).over(density.randoms)
             return self._denoise(chart, draws, whole, self._is_rough)[1]
         drawn = [heights[number][np.flatnonzero(np.asarray(own))] for number, own in zip(numbers, copies, strict=True)]
-        return above(chart, draws, drawn, self._denoise.quantiles(draws, drawn), density, self._is_rough)[1]
+        return of_kept(chart, draws, above(drawn, self._denoise.quantiles(draws, drawn)), density, self._is_rough)
 
     def _copies(self, rng: np.random.Generator) -> np.ndarray:
         """How often each galaxy is drawn: by itself, or with its whole group."""
@@ -129,7 +129,7 @@ def add_uncertainty(
     points = np.concatenate([ridge.points, curves.points]) if curves else ridge.points
     values = _uncertainty(replicates, points, mesh, trim, climb, progress) if len(points) else np.zeros(0)
     ridge.uncertainty = values[: len(ridge.points)]
-    ridge.unstable = _is_unstable(ridge.uncertainty)
+    ridge.unstable = ridge.uncertainty >= unstable_from(ridge.uncertainty)
     if curves:
         curves.uncertainty = values[len(ridge.points) :]
 
@@ -162,7 +162,7 @@ def _uncertainty(
     return np.sqrt(total / counted)
 
 
-def _is_unstable(values: np.ndarray) -> np.ndarray:
-    if len(values) == 0 or values.std() == 0:
-        return np.zeros(len(values), dtype=bool)
-    return values >= values.mean() + _UNSTABLE_SIGMAS * values.std()
+def unstable_from(uncertainty: np.ndarray) -> float:
+    if len(uncertainty) == 0 or uncertainty.std() == 0:
+        return np.inf
+    return float(uncertainty.mean() + _UNSTABLE_SIGMAS * uncertainty.std())

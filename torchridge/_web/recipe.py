@@ -15,7 +15,7 @@ from torchridge._web.field.contrast import Contrast
 from torchridge._web.field.denoising import Denoising, Trim, trim_mesh
 from torchridge._web.field.draws import density_of, scaled_sample
 from torchridge._web.field.mesh import fill_region, lay_mesh
-from torchridge._web.field.noise import ShotNoise
+from torchridge._web.field.noise import ShotNoise, randoms_noise
 from torchridge._web.field.places import Describer
 from torchridge._web.findings import Findings, RidgePlaces, RidgePoints
 from torchridge._web.grouping.grouped import is_grouped
@@ -30,6 +30,16 @@ _MOST_TRIMMED = 2.0  # Times the mean density.
 def run_recipe(sample: Sample, options: RecipeOptions, progress: bool) -> Findings:
     with charted(sample.ruler.geometry, sample.bandwidth, sample.points, options) as (chart, climb):
         return _stages(chart, climb, sample, options, progress)
+
+
+def choose_trim(chart: Chart, sample: Sample, options: RecipeOptions) -> Trim:
+    share = MESH_TRIM * (sample.start is None) if options.mesh_trim is None else options.mesh_trim
+    if not sample.is_levelled:
+        return Trim(share)
+    # One far galaxy may weigh more than a near filament, which must keep its starts.
+    mean = None if sample.randoms else sample.region.mean_density(sample.points[:1])
+    level = 0.0 if mean is None else np.log(mean[0] * len(sample.points)) - chart.space.log_normaliser
+    return Trim(share, float(np.log(_MOST_TRIMMED) + level))
 
 
 def _stages(chart: Chart, climb: Climb, sample: Sample, options: RecipeOptions, progress: bool) -> Findings:
@@ -53,15 +63,11 @@ def _stages(chart: Chart, climb: Climb, sample: Sample, options: RecipeOptions, 
         else chart.scaled(sample.start)
     )
     contrast = Contrast(chart, region, density.over(None), count, density.randoms, cells)
-    trim = Trim(MESH_TRIM * (sample.start is None) if options.mesh_trim is None else options.mesh_trim)
-    if sample.is_levelled:  # One far galaxy may weigh more than a near filament, which must keep its starts.
-        trim = trim._replace(
-            ceiling=float(np.log(_MOST_TRIMMED * (1 if randoms else contrast.mean_count(galaxies.y[:1])[0])))
-        )
+    trim = choose_trim(chart, sample, options)
     (starts,) = trim_mesh(denoised, mesh, trim)
 
     # 2. How places and filaments are judged, and their uncertainties.
-    noise = ShotNoise(chart, density, galaxies, randoms)
+    noise = ShotNoise(chart, density, galaxies, randoms_noise(galaxies, randoms or None))
     describe = Describer(chart, sample.ruler, region, contrast, noise, significance_cut(chart, options))
     calibration = None
     if options.cut_on_false_rate and sample.grouping and sample.weighing:

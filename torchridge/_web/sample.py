@@ -1,8 +1,7 @@
 """One sample, as the recipe takes it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -10,6 +9,13 @@ from torchridge._geometry.ruler import Ruler
 from torchridge._web.grouping.linking import Groups
 from torchridge._web.sampling.region import Region
 from torchridge._web.sampling.weights import Weighing, Weights
+
+
+class Redraw(Protocol):
+    def __call__(self, points: np.ndarray, rows: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """From the native points of some rows, where a replicate has them, and the factors on their weights."""
+
+    def take(self, rows: np.ndarray) -> "Redraw": ...
 
 
 class Grouping(NamedTuple):
@@ -30,8 +36,7 @@ class Sample:
     start: np.ndarray | None = None
     randoms: tuple[np.ndarray, np.ndarray] | None = None
     grouping: Grouping | None = None
-    # From the native points of some rows, where a replicate has them, and the factors on their weights.
-    redraw: Callable[[np.ndarray, np.ndarray, np.random.Generator], tuple[np.ndarray, np.ndarray]] | None = None
+    redraw: Redraw | None = None
 
     @property
     def is_levelled(self) -> bool:

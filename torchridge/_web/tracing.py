@@ -26,6 +26,7 @@ from torchridge._web.network.filaments import (
     Network,
     Skeleton,
     Verdict,
+    is_spur,
     judge_by_noise,
     make_network,
     measure,
@@ -33,12 +34,12 @@ from torchridge._web.network.filaments import (
 )
 from torchridge._web.network.nodes import Nodes, connect, find_basins, find_modes, find_nodes, node_at, to_modes
 from torchridge._web.properties.proximity import Samples, closest, counted, surroundings
-from torchridge._web.properties.voids import find_voids
+from torchridge._web.properties.voids import find_voids, has_voids
 from torchridge._web.properties.widths import widths
 from torchridge._web.ridge import Ridge, find_ridge
 
 MESH_TRIM = 0.15  # As in the papers.
-_ON_FILAMENT = 0.3  # Bandwidths from a curve's sample within which a ridge point belongs to it: over a step.
+ON_FILAMENT = 0.3  # Bandwidths from a curve's sample within which a ridge point belongs to it: over a step.
 
 
 class Ground(NamedTuple):
@@ -59,7 +60,11 @@ class Ground(NamedTuple):
 
 @contextlib.contextmanager
 def charted(
-    geometry: Geometry, bandwidth: tuple[float, ...], points: np.ndarray, options: RecipeOptions
+    geometry: Geometry,
+    bandwidth: tuple[float, ...],
+    points: np.ndarray,
+    options: RecipeOptions,
+    origin: np.ndarray | None = None,
 ) -> Iterator[tuple[Chart, Climb]]:
     """A run's settings, with the chart about these native points and the way up to ridges."""
     check_ridge_dim(options.dim, geometry)
@@ -67,7 +72,7 @@ def charted(
     check_dtype(device, dtype)
     # Inference mode trims the cost of each call, but not every device has it.
     with torch.inference_mode() if device.type in ("cpu", "cuda") else torch.no_grad(), computing_on(device):
-        chart = Chart(geometry, bandwidth, points, device, options.backend or "auto")
+        chart = Chart(geometry, bandwidth, points, device, options.backend or "auto", origin)
         rule = StepRule(
             chart.space, options.dim, dtype == torch.float32, options.log_density, options.metric == "native"
         )
@@ -99,46 +104,59 @@ def trace_web(ground: Ground, climb: Climb, options: RecipeOptions, progress: bo
     # 3. What holds at the ridge's points, at the curves' samples and at the nodes.
     (points, samples), basins, nodes = together(
         chart.device,
-        lambda: _ridge_places(describe, ridge, network),
+        lambda: ridge_places(describe, ridge, network),
         lambda: find_basins(chart, denoised, upward, modes, ridge.ends.y) if options.nodes else None,
-        lambda: find_nodes(chart, modes.y, ridge.ends.y, network, options.nodes and options.dim == 1),
+        lambda: find_nodes(
+            chart,
+            modes.y,
+            ridge.ends.y,
+            network and (network.vertices, network.paths),
+            options.nodes and options.dim == 1,
+        ),
     )
     points.basin = basins
-    node_places = _node_places(describe, nodes)
+    places = node_places(describe, nodes)
     if ground.add_uncertainty:
         ground.add_uncertainty(points, samples)
 
     # 4. What is measured of filaments.
     filaments = curves = None
     if network:
-        filaments, curves = measure(ruler, network, samples, cut)
-        connect(chart, network, nodes, filaments, node_places)
-        nearest_sample = node_at(chart, network.curves.y, ridge.ends.y, _ON_FILAMENT)
+        filaments, curves = measure(
+            ruler,
+            network.curves,
+            samples,
+            is_spur(len(network.vertices), network.paths),
+            network.is_strong,
+            network.rates,
+            cut,
+        )
+        connect(chart, network, nodes, filaments, places)
+        nearest_sample = node_at(chart, network.curves.y, ridge.ends.y, ON_FILAMENT)
         points.filament = np.append(network.curves.owner, -1)[nearest_sample]
         if rate:  # No point has a false-discovery rate of its own.
             points.significant = np.append(filaments.significant, False)[points.filament]
 
     # 5. The voids between them, their widths, and how the galaxies lie to them.
-    has_voids = chart.dim <= 3 and (len(chart.bandwidth) == 1 or ruler.has_angles)
     voids, width, galaxies = together(
         chart.device,
         lambda: (
             find_voids(describe, ground.cells, network.curves.y[curves.significant])
-            if network and curves and has_voids
+            if network and curves and has_voids(chart, ruler)
             else None
         ),
         lambda: widths(chart, ruler, density, network.curves, network.tangents) if network else None,
-        lambda: _surroundings(describe, ground.galaxies, options, points, curves, node_places),
+        lambda: _surroundings(describe, ground.galaxies, options, points, curves, places),
     )
     if filaments:
         filaments.width, filaments.is_resolved = width
     galaxies.kept = ground.kept
     tally = _tally(ground.kept, len(mesh), len(starts.rows), ridge, cut, climb)
     scatterings = verdict.scatterings if verdict else 0
-    return Findings(tally, points, node_places, galaxies, filaments, curves, voids, scatterings=scatterings)
+    return Findings(tally, points, places, galaxies, filaments, curves, voids, scatterings=scatterings)
 
 
-def _ridge_places(describe: Describer, ridge: Ridge, network: Network | None) -> tuple[RidgePoints, RidgePlaces | None]:
+def ridge_places(describe: Describer, ridge: Ridge, network: Network | None) -> tuple[RidgePoints, RidgePlaces | None]:
     """Of the ridge's points and of the curves' samples. They lie together, so one pass serves both."""
     ends, count = ridge.ends, len(ridge.ends.y)
     y = np.concatenate([ends.y, network.curves.y]) if network else ends.y
@@ -149,7 +167,7 @@ def _ridge_places(describe: Describer, ridge: Ridge, network: Network | None) ->
     return points, RidgePlaces(**{name: values[count:] for name, values in columns.items()}) if network else None
 
 
-def _node_places(describe: Describer, nodes: Nodes) -> NodePlaces:
+def node_places(describe: Describer, nodes: Nodes) -> NodePlaces:
     return NodePlaces(**vars(describe.places(nodes.y)), is_mode=nodes.is_mode, is_knot=nodes.is_knot)
 
 

@@ -7,7 +7,9 @@ import numpy as np
 from torchridge._compute.compiled import inner, kernel
 from torchridge._geometry.rows import distinct
 from torchridge._geometry.search.buckets import Buckets, close_pairs
-from torchridge._geometry.search.names import share_cells
+from torchridge._geometry.search.names import names_of, share_cells
+
+_MIXER = np.uint64(0xBF58476D1CE4E5B9)  # Neighbouring cells' names differ by a nearly constant step.
 
 
 def components(count: int, pairs: np.ndarray) -> np.ndarray:
@@ -39,12 +41,12 @@ def thin(points: np.ndarray, radius: float, periods: Sequence[float], favoured: 
     """Ascending indices of rows, no two within `radius`, that leave no row far from them.
 
     The first `favoured` rows are preferred. The others are shuffled, or they would pack more tightly along one heading.
+    The shuffle goes by their places, so that a part of the rows is thinned as it is among all.
     """
     first = share_cells(points, radius / 2)[0]
-    rank = np.where(first < favoured, first, favoured + np.random.default_rng(0).permutation(len(first)))
-    turns = np.full(favoured + len(first), -1)
-    turns[rank] = first
-    turns = turns[turns >= 0]
+    others = first[first >= favoured]
+    names = names_of(np.floor(points.take(others, 0).T / (radius / 2)).astype(np.int64, order="C"))
+    turns = np.append(first[first < favoured], others[np.argsort(names * _MIXER)])
     return np.sort(turns[Buckets(points[:0], periods, 2 * radius).add(points.take(turns, 0), radius)])
 
 

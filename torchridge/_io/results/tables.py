@@ -35,7 +35,8 @@ def make_table(name: str, found: Any, setting: Setting) -> Any:
     )
 
 
-def make_tables(found: Findings, setting: Setting) -> dict[str, Any]:
+def parts_of(found: Findings) -> dict[str, Any]:
+    """By the names of their tables."""
     parts = (
         found.ridge,
         found.nodes,
@@ -47,7 +48,11 @@ def make_tables(found: Findings, setting: Setting) -> dict[str, Any]:
         found.groups,
         None,
     )
-    return {name: make_table(name, part, setting) for name, part in zip(TABLES, parts, strict=True)}
+    return dict(zip(TABLES, parts, strict=True))
+
+
+def make_tables(found: Findings, setting: Setting) -> dict[str, Any]:
+    return {name: make_table(name, part, setting) for name, part in parts_of(found).items()}
 
 
 def underdense(voids: Any) -> Any:

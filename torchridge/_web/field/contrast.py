@@ -39,9 +39,12 @@ class Contrast:
         galaxies: Density,
         count: int,
         randoms: Density | None,
-        cells: Callable[[], Cells],
+        cells: Callable[[], Cells] | None,
     ) -> None:
-        """The weights of `galaxies`, and those of `randoms`, add up to `count`."""
+        """The weights of `galaxies`, and those of `randoms`, add up to `count`.
+
+        The cells are needed only where the region knows no mean density.
+        """
         self.smoothed, self.randoms, self._chart, self._region, self._cells = galaxies, randoms, chart, region, cells
         self._log_per_count = chart.space.log_normaliser - np.log(count)
 
@@ -65,4 +68,5 @@ class Contrast:
 
     @lazy
     def _mean_of_cells(self) -> float:
+        assert self._cells
         return float(self.density(log_values(self.smoothed, self._cells().centres, floor=FAINT_COUNT)).mean())

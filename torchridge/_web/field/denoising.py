@@ -32,7 +32,7 @@ class Starts(NamedTuple):
 class Denoising:
     rule: str
     fraction: float
-    cells: Callable[[], Cells]  # Over which the density's standard deviation is taken.
+    cells: Callable[[], Cells] | None  # Over which the density's standard deviation is taken.
     distance: Callable[[np.ndarray], np.ndarray] | None = None  # Of scaled rows, if the same share goes at each.
 
     def __call__(
@@ -42,15 +42,22 @@ class Denoising:
         if self.rule == "none":
             return [np.ones(len(draw.y), dtype=bool) for draw in draws], density
         heights = _heights(density, [draw.y for draw in draws])
+        kept = self.kept(
+            draws, heights, lambda: _heights(density, [self.cells().centres] * len(draws)) if self.cells else []
+        )
+        return kept, of_kept(chart, draws, kept, density, rough)
+
+    def kept(
+        self, draws: list[Draw], heights: list[np.ndarray], at_cells: Callable[[], list[np.ndarray]]
+    ) -> list[np.ndarray]:
+        """From the log density of each draw at its galaxies, and at the cells."""
         if self.distance and self.rule == "quantile":
             heights = [self._less_trend(self.distance(draw.y), own) for draw, own in zip(draws, heights, strict=True)]
         cuts = self.quantiles(draws, heights)
         if self.rule != "quantile":
-            spreads = np.log(
-                [max(np.exp(height).std(), 1e-300) for height in _heights(density, [self.cells().centres] * len(draws))]
-            )
+            spreads = np.log([max(np.exp(height).std(), 1e-300) for height in at_cells()])
             cuts = spreads if self.rule == "std" else np.minimum(spreads, cuts)
-        return above(chart, draws, heights, cuts, density, rough)
+        return above(heights, cuts)
 
     def _less_trend(self, radii: np.ndarray, heights: np.ndarray) -> np.ndarray:
         shells = np.array_split(np.argsort(radii), min(max(len(radii) // _SHELL_GALAXIES, 1), _MOST_SHELLS))
@@ -66,15 +73,18 @@ class Denoising:
         )
 
 
-def above(
-    chart: Chart, draws: list[Draw], heights: list[np.ndarray], cuts: np.ndarray, like: Density, rough: bool
-) -> tuple[list[np.ndarray], Density]:
-    """The rows of each draw that reach its cut, and their density, in the precision and over the randoms of `like`."""
+def above(heights: list[np.ndarray], cuts: np.ndarray) -> list[np.ndarray]:
+    """The rows of each draw that reach its cut."""
     kept = [height >= cut for height, cut in zip(heights, cuts, strict=True)]
     if not all(rows.any() for rows in kept):
         raise InputError("denoising dropped every galaxy; use --denoise quantile")
+    return kept
+
+
+def of_kept(chart: Chart, draws: list[Draw], kept: list[np.ndarray], like: Density, rough: bool) -> Density:
+    """The density of those rows, in the precision and over the randoms of `like`."""
     denoised = [draw.take(rows) for draw, rows in zip(draws, kept, strict=True)]
-    return kept, density_of(chart, denoised, like.dtype, rough).over(like.randoms)
+    return density_of(chart, denoised, like.dtype, rough).over(like.randoms)
 
 
 def trim_mesh(density: Density, mesh: np.ndarray, trim: Trim) -> list[Starts]:

@@ -10,6 +10,7 @@ from torchridge._geometry.sampling import sample_of
 from torchridge._web.sampling.region import Region
 
 _MOST_CELLS = 600_000  # Beyond this the cells grow, which bounds the time and memory that voids take.
+MESH_REACH = 2.0  # No start is further from its galaxy.
 _FEWEST_STARTS = 4
 _OPEN_REACH = 4.0  # A region without edges or a volume ends where a kernel has fallen to 3e-4.
 
@@ -29,7 +30,7 @@ def usual_spacing(dim: int) -> float:
 def lay_mesh(chart: Chart, region: Region, y: np.ndarray, spacing: float | None) -> np.ndarray:
     """The starts, before the low-density ones are dropped."""
     spacing = spacing or usual_spacing(chart.dim)
-    cells = Lattice(chart, spacing).near(y, 2.0 if chart.dim <= 2 else 1.5)
+    cells = Lattice(chart, spacing).near(y, MESH_REACH if chart.dim <= 2 else 1.5)
     inside = region.contains(chart.native(cells))
     # A bandwidth wider than the field may leave no cell's centre inside it.
     return cells[inside] if np.count_nonzero(inside) >= _FEWEST_STARTS else y[Lattice(chart, spacing / 4).occupied(y)]

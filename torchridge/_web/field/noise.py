@@ -69,8 +69,8 @@ class Noise(ABC):
 
 
 class ShotNoise(Noise):
-    def __init__(self, chart: Chart, density: Density, galaxies: Draw, randoms: Draw | None) -> None:
-        """`density` is that of these galaxies over these randoms."""
+    def __init__(self, chart: Chart, density: Density, galaxies: Draw, of_randoms: float) -> None:
+        """`density` is that of these galaxies over any randoms, which add this share to the variance."""
         super().__init__(chart, density)
         self._density, squares = density, galaxies.weight**2
         self._lightest = float(galaxies.weight.min())
@@ -80,9 +80,7 @@ class ShotNoise(Noise):
             if is_uneven
             else None
         )
-        self._noise = np.sqrt(
-            0.75 * 2 ** (-chart.dim / 2) * (1 + (0 if randoms is None else (randoms.weight**2).sum() / squares.sum()))
-        )
+        self._noise = np.sqrt(0.75 * 2 ** (-chart.dim / 2) * (1 + of_randoms))
 
     def can_reach(self, sigmas: float, log_count: np.ndarray) -> np.ndarray:
         """One kernel bends the most, by its own height."""
@@ -95,6 +93,11 @@ class ShotNoise(Noise):
         log_count = log_value if density.randoms is None else density.over(None).moments(points, 0).log_total
         log_squares = log_count if self._squares is None else self._squares.moments(points, 0).log_total
         return Strength(to_rows(log_count), to_rows(bend * (log_count - log_squares / 2).exp()) / self._noise)
+
+
+def randoms_noise(galaxies: Draw, randoms: Draw | None) -> float:
+    """Their variance over the galaxies'."""
+    return 0.0 if randoms is None else float((randoms.weight**2).sum() / (galaxies.weight**2).sum())
 
 
 def curvature_at(field: SmoothField, points: Points) -> tuple[Tensor, Tensor, Tensor]:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchridge._geometry.rows import distinct, norm, unit, wrap
+from torchridge._geometry.rows import distinct, norm, shortest, unit, wrap
 from torchridge._geometry.ruler import Ruler
 from torchridge._geometry.search.neighbours import Neighbours
 from torchridge._web.findings import GroupPlaces
@@ -67,6 +67,18 @@ def _linked(
         )
     order = np.lexsort([distinct(groups.label)[0], -groups.richness])
     return Groups(np.argsort(order)[groups.label], groups.richness[order], groups.centres[order])
+
+
+def groups_of(ruler: Ruler, placed: np.ndarray, names: np.ndarray) -> Groups:
+    """Of rows that share a name."""
+    first, label = distinct(names)
+    richness, centres = np.bincount(label), placed[first]
+    for axis, period in enumerate(ruler.periods):
+        offsets = shortest(placed[:, axis] - centres[label, axis], [period])
+        centres[:, axis] += np.bincount(label, offsets) / richness
+    order = np.lexsort([first, -richness])
+    centres = unit(centres[order]) if ruler.is_round else wrap(centres[order], ruler.periods)
+    return Groups(np.argsort(order)[label], richness[order], centres)
 
 
 def describe_groups(ruler: Ruler, groups: Groups, points: np.ndarray) -> GroupPlaces:

@@ -55,8 +55,8 @@ class Network(NamedTuple):
     paths: Paths  # One for each filament, longest first.
     curves: Curves
     tangents: np.ndarray  # Along the curves' samples, in bandwidths.
-    is_strong: np.ndarray
-    rates: Rates | None
+    is_strong: np.ndarray = np.zeros(0, dtype=bool)
+    rates: Rates | None = None
 
 
 def trace_skeleton(
@@ -78,41 +78,59 @@ def trace_skeleton(
 
 
 def judge_by_noise(chart: Chart, skeleton: Skeleton, noise: Noise, cut: float) -> Verdict:
+    paths, *excess = excesses(chart, skeleton, noise, cut)
+    link, spur = (paths.lengths(chart, skeleton.points.y, own) for own in excess)
+    return Verdict(paths, np.where(is_spur(len(skeleton.points.y), paths), spur, link) >= 0)
+
+
+def excesses(chart: Chart, skeleton: Skeleton, noise: Noise, cut: float) -> tuple[Paths, np.ndarray, np.ndarray]:
+    """The paths with their faint tails apart; and each vertex's say for its path, as a link and as a spur."""
     y, paths = skeleton.points.y, skeleton.paths
     used, log_count, sigmas = np.flatnonzero(paths.degrees(len(y))), np.zeros(len(y)), np.zeros(len(y))
     log_count[used], sigmas[used] = noise.strength(y[used], skeleton.points.tangents[used])
     paths = split_faint_tails(chart, y, paths, sigmas / cut if cut > 0 else np.ones_like(sigmas))
-    link, spur = (
-        paths.lengths(chart, y, (sigmas - cut) * np.exp(power * log_count)) for power in (_LINK_POWER, _SPUR_POWER)
-    )
-    return Verdict(paths, np.where(_is_spur(len(y), paths), spur, link) >= 0)
+    link, spur = ((sigmas - cut) * np.exp(power * log_count) for power in (_LINK_POWER, _SPUR_POWER))
+    return paths, link, spur
 
 
 def make_network(chart: Chart, density: SmoothField, climb: Climb, y: np.ndarray, verdict: Verdict) -> Network:
     """From the skeleton's vertices and the verdict on its paths."""
     paths = fuse(len(y), verdict.paths, verdict.is_strong, verdict.rates or ())
     paths = paths.take(np.argsort(-paths.lengths(chart, y), kind="stable"))
-    curves = resample(chart, y, paths, partial(_landing(climb), density))
     part = first_parts(len(y), paths, verdict.paths)
     rates = verdict.rates and Rates(verdict.rates.random[part], verdict.rates.local[part])
-    return Network(y, paths, curves, headings(chart, curves), verdict.is_strong[part], rates)
+    return network_of(chart, density, climb, y, paths)._replace(is_strong=verdict.is_strong[part], rates=rates)
+
+
+def network_of(chart: Chart, density: SmoothField, climb: Climb, y: np.ndarray, paths: Paths) -> Network:
+    """These paths as curves, not yet judged."""
+    curves = resample(chart, y, paths, partial(_landing(climb), density))
+    return Network(y, paths, curves, headings(chart, curves))
 
 
 def _landing(climb: Climb) -> Climb:
     return replace(climb.loosely(LOOSE), stopping=_PROJECTION)
 
 
-def _is_spur(count: int, paths: Paths) -> np.ndarray:
+def is_spur(count: int, paths: Paths) -> np.ndarray:
     """Paths from a junction to a loose end. Any cluster's flank has some, so they are judged more strictly."""
     return (paths.degrees(count)[paths.ends] == 1).sum(1) == 1
 
 
-def measure(ruler: Ruler, network: Network, samples: RidgePlaces, cut: float) -> tuple[Filaments, CurveSamples]:
+def measure(
+    ruler: Ruler,
+    curves: Curves,
+    samples: RidgePlaces,
+    spurs: np.ndarray,
+    is_strong: np.ndarray,
+    rates: Rates | None,
+    cut: float,
+) -> tuple[Filaments, CurveSamples]:
     """Each filament's figures from those of its samples, and the samples with their places along it.
 
-    The cut is on the significance, unless false-discovery rates have already judged the network.
+    The cut is on the significance, unless false-discovery rates have already judged them.
     """
-    curves, placed, direction = network.curves, ruler.place(samples.points), samples.direction
+    placed, direction = ruler.place(samples.points), samples.direction
     assert direction is not None
     before, after = curves.steps(ruler.gap, placed)
     step = ruler.arc(norm(after))
@@ -137,10 +155,7 @@ def measure(ruler: Ruler, network: Network, samples: RidgePlaces, cut: float) ->
         flatten = np.eye(placed.shape[1]) - placed[middle, :, None] * placed[middle, None]
         scatter = flatten @ scatter @ flatten
     axis = np.linalg.eigh(scatter)[1][:, :, -1]
-    say = (
-        samples.density
-        ** np.where(_is_spur(len(network.vertices), network.paths), _SPUR_POWER, _LINK_POWER)[curves.owner]
-    )
+    say = samples.density ** np.where(spurs, _SPUR_POWER, _LINK_POWER)[curves.owner]
     significance, angular_length = mean(samples.significance * say) / mean(say), None
     if ruler.has_angles:
         angular_length = curves.total(2 * np.arcsin(norm(curves.steps(ruler.gap, unit(placed))[1]) / 2))
@@ -151,9 +166,9 @@ def measure(ruler: Ruler, network: Network, samples: RidgePlaces, cut: float) ->
         angular_length=angular_length,
         curvature=turning / curves.total(inner * share),
         significance=significance,
-        significant=network.is_strong if network.rates else significance >= cut,
-        false_rate=network.rates.random if network.rates else None,
-        local_false_rate=network.rates.local if network.rates else None,
+        significant=is_strong if rates else significance >= cut,
+        false_rate=rates.random if rates else None,
+        local_false_rate=rates.local if rates else None,
         closed=curves.ends[:, 0] == curves.ends[:, 1],
         edge=mean(samples.edge) > 0.5,
         density=mean(samples.density),

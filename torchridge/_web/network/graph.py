@@ -23,8 +23,8 @@ _END_SLOPE = np.sqrt(2 / np.pi)
 _SHORTEST_STRAND = 0.5  # Two links. One alone gives no heading that can be trusted.
 _LONGEST_BRIDGE = 2.2  # A branch's ridge fades where the kernel no longer parts it from the filament that it joins.
 _OWN_STRETCH = 16  # Points back along its own strand to which an end is not bridged: more than lie within reach.
-_SHORTEST_SPUR = 1.5  # The flank of any lone clump makes shorter ones.
-_SHORTEST_LOOP = 5.0  # A ring of galaxies has a hole only if its radius is over one, or its length over about six.
+SHORTEST_SPUR = 1.5  # The flank of any lone clump makes shorter ones.
+SHORTEST_LOOP = 5.0  # A ring of galaxies has a hole only if its radius is over one, or its length over about six.
 _FAINT = 0.8  # Of the cut. A tail must be plainly below it, or noise would split filaments that only just pass.
 _SHORTEST_BODY = 2.5  # What remains must be longer than the kernel is wide.
 
@@ -54,7 +54,7 @@ def split_faint_tails(chart: Chart, y: np.ndarray, paths: Paths, strength: np.nd
         reached, shortfall = (total - np.append(0, total)[first][owner] for total in sums)
         is_worst = shortfall == np.maximum.reduceat(shortfall, first)[owner]
         last = np.minimum.reduceat(np.where(is_worst, np.arange(len(steps)), len(steps)), first)
-        splits = is_strong & (degree[paths.ends[:, 0]] == 1) & (shortfall[last] > 0) & (reached[last] >= _SHORTEST_SPUR)
+        splits = is_strong & (degree[paths.ends[:, 0]] == 1) & (shortfall[last] > 0) & (reached[last] >= SHORTEST_SPUR)
         splits &= reached[last] <= reached[first + paths.sizes - 2] - _SHORTEST_BODY
         cut = np.where(splits, last - first + 1, 0)
         tails.append(paths.take(splits, last=cut[splits]))
@@ -167,7 +167,7 @@ def _pruned(chart: Chart, y: np.ndarray, paths: Paths) -> Paths:
         first, pair = distinct(_pair_keys(len(y), ends))
         other_side = np.where(first[pair] == np.arange(len(order)), np.inf, length[first[pair]])
         ring = np.where(ends[:, 0] == ends[:, 1], length, length + other_side)
-        kept = (ring >= _SHORTEST_LOOP) & ((length >= _SHORTEST_SPUR) | (paths.degrees(len(y))[ends].min(1) > 1))
+        kept = (ring >= SHORTEST_LOOP) & ((length >= SHORTEST_SPUR) | (paths.degrees(len(y))[ends].min(1) > 1))
         if kept.all():
             break
         paths = paths_of(len(y), paths.take(order[kept]).edges)

@@ -12,13 +12,14 @@ import numpy as np
 from torchridge._geometry.block import Adjacency
 from torchridge._geometry.chart import Chart
 from torchridge._geometry.rows import ball_volume
+from torchridge._geometry.ruler import Ruler
 from torchridge._web.field.climbing import log_values
 from torchridge._web.field.contrast import FAINT_COUNT
 from torchridge._web.field.mesh import Cells
 from torchridge._web.field.places import Describer
 from torchridge._web.findings import Voids
 from torchridge._web.properties.watershed import connected, smoothed, watershed
-from torchridge._web.sampling.region import EDGE
+from torchridge._web.sampling.region import EDGE, Region
 
 _WEB_CONTRAST, _WEB_SIGMAS = -0.1, 2.5
 _LEAST_CLEARANCE = 0.9  # Bandwidths. The kernel fills any smaller hole.
@@ -28,14 +29,39 @@ _ADJACENT = 1.5  # Spacings: across a face or an edge of a cube, but not across 
 _EDGE_SHARE = 0.1
 
 
+def has_voids(chart: Chart, ruler: Ruler) -> bool:
+    """Whether they have a meaning on this geometry."""
+    return chart.dim <= 3 and (len(chart.bandwidth) == 1 or ruler.has_angles)
+
+
 def find_voids(describe: Describer, lay_cells: Callable[[], Cells], curves: np.ndarray) -> Voids:
     """The voids between scaled curve samples, largest first."""
     if len(curves) == 0:
-        return Voids(curves, np.zeros(0), np.zeros(0), np.zeros(0), np.zeros(0, dtype=bool))
-    lattice, cells = laid = lay_cells()
-    chart, ruler, spacing = describe.chart, describe.ruler, lattice.spacing
-    contrast, is_dense = _density(describe, cells)
-    edge_distance = describe.region.edge_distance(chart.native(cells))
+        return _no_voids(curves)
+    laid = lay_cells()
+    return basins_between(
+        describe.chart, describe.ruler, describe.region, laid, *density_of_cells(describe, laid.centres), curves
+    )
+
+
+def _no_voids(points: np.ndarray) -> Voids:
+    return Voids(points, np.zeros(0), np.zeros(0), np.zeros(0), np.zeros(0, dtype=bool))
+
+
+def basins_between(
+    chart: Chart,
+    ruler: Ruler,
+    region: Region,
+    laid: Cells,
+    contrast: np.ndarray,
+    is_dense: np.ndarray,
+    curves: np.ndarray,
+) -> Voids:
+    """The same, from what is known of the density at each cell."""
+    if len(curves) == 0:
+        return _no_voids(curves)
+    (lattice, cells), spacing = laid, laid.lattice.spacing
+    edge_distance = region.edge_distance(chart.native(cells))
     adjacent = lattice.adjacent(cells, _ADJACENT * spacing)
     clearance = smoothed(_clearance(chart, laid, adjacent, is_dense, curves), adjacent)
     peak = watershed(clearance, adjacent, _OPEN_PASS[chart.dim], _LEAST_CLEARANCE)
@@ -63,7 +89,7 @@ def find_voids(describe: Describer, lay_cells: Callable[[], Cells], curves: np.n
     )
 
 
-def _density(describe: Describer, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def density_of_cells(describe: Describer, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The contrast at each cell, and whether the field is dense or sharply curved there."""
     levels, noise = describe.contrast, describe.noise
     log_count = log_values(levels.smoothed, y, floor=0.0 if levels.randoms else FAINT_COUNT)

@@ -35,25 +35,42 @@ class Widths(NamedTuple):
     is_resolved: np.ndarray  # Otherwise the fit ended at a limit of what it can tell, and that limit is given.
 
 
+class ProfileSums(NamedTuple):
+    """Over some samples of each curve, so that those of a filament's pieces add up."""
+
+    profile: np.ndarray  # (curves, normals, offsets)
+    size: np.ndarray  # (curves, normals): a bandwidth, in the ruler's units.
+    samples: np.ndarray
+
+
 def widths(chart: Chart, ruler: Ruler, density: SmoothField, curves: Curves, tangent: np.ndarray) -> Widths:
+    return fitted_widths(chart, profile_sums(chart, ruler, density, curves, tangent))
+
+
+def profile_sums(chart: Chart, ruler: Ruler, density: SmoothField, curves: Curves, tangent: np.ndarray) -> ProfileSums:
     if curves.count == 0:
-        return Widths(np.zeros(0), np.zeros(0, dtype=bool))
+        return ProfileSums(
+            np.zeros((0, chart.dim - 1, len(_OFFSETS))), np.zeros((0, chart.dim - 1)), np.zeros(0, dtype=np.int64)
+        )
     rank = np.arange(len(curves.y)) - np.searchsorted(curves.owner, curves.owner)
     rows = np.flatnonzero((rank % _STRIDE == 1) & curves.continues)
     y, first = curves.y[rows], np.searchsorted(curves.owner[rows], np.arange(curves.count))
-
-    def means(values: np.ndarray) -> np.ndarray:
-        return (np.add.reduceat(values, first).T / np.diff(first, append=len(rows))).T
-
     normals, sizes = _normals(chart, ruler, y, tangent[rows])
     order = np.argsort(y[:, 0])  # Then each chunk needs only its own lists.
     profiles = [
         to_rows(_profiles(chart, density, y[order[some]], chart.tensor(normals[order[some]])).transpose(0, 1))
         for some in chunks(len(y), _CHUNK)
     ]
-    profile = means(np.concatenate(profiles)[np.argsort(order)]).reshape(-1, len(_OFFSETS))
+    profile = np.concatenate(profiles)[np.argsort(order)]
+    return ProfileSums(np.add.reduceat(profile, first), np.add.reduceat(sizes, first), np.diff(first, append=len(rows)))
+
+
+def fitted_widths(chart: Chart, sums: ProfileSums) -> Widths:
+    if len(sums.samples) == 0:
+        return Widths(np.zeros(0), np.zeros(0, dtype=bool))
+    profile = (sums.profile / sums.samples[:, None, None]).reshape(-1, len(_OFFSETS))
     best = np.concatenate([_fit(chart, profile[some]) for some in chunks(len(profile), _CHUNK // 8)])
-    scale = means(sizes)
+    scale = sums.size / sums.samples[:, None]
     fitted = _TRIALS[best].reshape(scale.shape)
     sigma, finest = (np.sqrt(np.mean((own * scale) ** 2, axis=1)) for own in (fitted, _FINEST))
     return Widths(np.maximum(sigma, finest), (sigma > finest) & (fitted < _TRIALS[-1]).all(1))

@@ -11,22 +11,25 @@ from torchridge._display import progress_bar
 from torchridge._estimation.acceleration import LOOSE
 from torchridge._estimation.density import Density
 from torchridge._estimation.iterate import Stopping
+from torchridge._geometry.chart import Chart
 from torchridge._geometry.rows import norm
 from torchridge._options import RecipeOptions
 from torchridge._web.field.climbing import Climb
 from torchridge._web.field.contrast import Contrast
 from torchridge._web.field.denoising import Denoising, Trim, trim_mesh
 from torchridge._web.field.draws import Draw, density_of
-from torchridge._web.field.mesh import lay_mesh
+from torchridge._web.field.mesh import MESH_REACH, lay_mesh
 from torchridge._web.field.places import Describer
 from torchridge._web.grouping.crowding import crowding
 from torchridge._web.network.filaments import Rates, Skeleton, Verdict, trace_skeleton
 from torchridge._web.network.nodes import find_modes, to_modes
-from torchridge._web.rates.evidence import POWER, crest_at
+from torchridge._web.network.paths import Paths
+from torchridge._web.rates.evidence import crest_at, evidence_weights
 from torchridge._web.rates.part import Part
 from torchridge._web.rates.rating import Weighed, rate_paths
 from torchridge._web.rates.scattering import LocalShuffle, RandomPlaces, moved
 from torchridge._web.sample import Grouping, Sample
+from torchridge._web.sampling.region import Region
 from torchridge._web.sampling.sampling import Targets
 from torchridge._web.sampling.weights import Weighing, Weights
 
@@ -35,9 +38,8 @@ _SCATTERINGS = {2000: 1, 500: 2, 200: 4, 0: 8}  # From so many paths on. The loc
 # Past so many paths a part of the volume is enough: the share sqrt(this / paths). So precision still grows with size.
 _PART_PATHS = 4000
 _ROUGH = Stopping(tol=2e-3, max_iter=30)  # A skeleton needs only some of the starts on each stretch of ridge.
-_MESH_REACH = 2.0  # No start is further from its galaxy.
 _STREAM = 2**32  # Apart from those of the bootstrap's replicates.
-_NULLS = ("random", "local")
+NULLS = ("random", "local")
 
 
 class _Galaxies(NamedTuple):
@@ -65,24 +67,19 @@ class Calibration:
 
     def judge(self, skeleton: Skeleton) -> Verdict:
         chart, options, paths = self.describe.chart, self.options, skeleton.paths
-        count = options.scatterings or next(_SCATTERINGS[least] for least in _SCATTERINGS if len(paths) >= least)
+        counts, share = plan_scatterings(self.sample, len(paths), options)
         if not paths:
-            return Verdict(paths, np.zeros(0, dtype=bool), Rates(np.zeros(0), np.zeros(0)), count)
-        # Randoms may describe fields of unlike depths, for which no one part can stand.
-        is_even = self.density.randoms is None and self.weighing.sampling.field_count == 1
-        share = min(math.sqrt(_PART_PATHS / len(paths)), 1.0) if is_even and not options.scatterings else 1.0
+            return verdict_by_rates(paths, [], counts, options)
         groups = self.grouping.groups
         y, richness = chart.scaled(self.sample.points), groups.richness[groups.label]
         galaxies = _Galaxies(y, self.sample.weights, richness, self.density.randoms)
         by_chance, own = together(
             chart.device,
-            lambda: self._by_chance({"random": count, "local": options.scatterings or max(count // 2, 1)}, share),
-            lambda: [self._weigh(null, skeleton, galaxies) for null in _NULLS],
+            lambda: self._by_chance(counts, share),
+            lambda: [self._weigh(null, skeleton, galaxies) for null in NULLS],
         )
-        random, local = (rate_paths(chart, *pair, share) for pair in zip(own, by_chance, strict=True))
-        rates = Rates(random, np.maximum(random, local))
-        followed = rates.local if options.null == "local" else rates.random
-        return Verdict(paths, followed <= (options.cut_on_false_rate or 0.0), rates, count)
+        rates = [rate_paths(chart, *pair, share) for pair in zip(own, by_chance, strict=True)]
+        return verdict_by_rates(paths, rates, counts, options)
 
     def _by_chance(self, counts: dict[str, int], share: float) -> list[list[Weighed]]:
         """So many scatterings for each null."""
@@ -92,11 +89,11 @@ class Calibration:
             lambda: RandomPlaces(sampling, self.grouping, sample.weights),
             lambda: LocalShuffle(sampling, sample.ruler, chart, self.grouping.groups.centres),
         )
-        tasks, done = [(null, number) for null in _NULLS for number in range(counts[null])], []
+        tasks, done = [(null, number) for null in NULLS for number in range(counts[null])], []
 
         def scattered(task: tuple[str, int]) -> Weighed:
             null, number = task
-            rng = np.random.default_rng([self.options.seed, _STREAM, _NULLS.index(null), number])
+            rng = stream_of(self.options, null, number)
             weighed = self._scattered(null, (local if null == "local" else random).targets(rng), share)
             done.append(task)
             if update:
@@ -133,34 +130,65 @@ class Calibration:
         return Draw(y, weight * (len(self.sample.points) / weight.sum()), np.ones(len(y), dtype=np.int8))
 
     def _weigh(self, null: str, skeleton: Skeleton, galaxies: _Galaxies) -> Weighed:
-        chart, weights = self.describe.chart, galaxies.weights._replace(power=POWER)
-        if null == "local":  # Shot noise is that of whole groups, so neighbouring ones must not share their weight.
-            weights = weights._replace(crowding=np.minimum(weights.crowding, galaxies.richness))
-        groups = density_of(chart, [self._draw(galaxies.y, weights.total)], self.density.dtype, rough=True)
+        chart, weight = self.describe.chart, evidence_weights(null, galaxies.weights, galaxies.richness)
+        groups = density_of(chart, [self._draw(galaxies.y, weight)], self.density.dtype, rough=True)
         points = skeleton.points.take(skeleton.paths.vertex)
         crest = crest_at(chart, groups.over(galaxies.randoms), self.contrast, points)
-        evidence = crest.against_surroundings if null == "local" else crest.against_random
-        return Weighed(skeleton, evidence, self._sampling(points.y))
-
-    def _sampling(self, y: np.ndarray) -> np.ndarray:
-        """What the number of groups under the kernel changes with."""
-        sampling, placed = self.weighing.sampling, self.sample.ruler.place(self.describe.chart.native(y))
-        return norm(placed) if sampling.has_depth or len(y) == 0 else sampling.number_density(placed)
+        return Weighed(skeleton, crest.against(null), noise_level(self.sample, chart, points.y))
 
     def _skeleton(self, galaxies: Draw, randoms: Density | None, part: Part | None) -> Skeleton:
         """By the sample's own stages, less all that a skeleton does not need."""
         chart, region, options = self.describe.chart, part or self.describe.region, self.options
         whole = density_of(chart, [galaxies], self.density.dtype, rough=True).over(randoms)
         density = self.denoise(chart, [galaxies], whole, rough=True)[1]
-        anchors = galaxies.y[part.is_near(galaxies.y, _MESH_REACH)] if part else galaxies.y
+        anchors = galaxies.y[part.is_near(galaxies.y, MESH_REACH)] if part else galaxies.y
         mesh = lay_mesh(chart, region, anchors, options.mesh_spacing)
         (starts,) = trim_mesh(density, mesh, self.trim)
-        climb = replace(self.climb.loosely(LOOSE), stopping=_ROUGH) if self.climb.rule.tuned else self.climb
-        ends = climb(density, mesh[starts.rows])
-        ridge = ends.take(ends.on_ridge & region.contains(chart.native(ends.y)))
-        upward = to_modes(
-            replace(self.climb, stopping=replace(self.climb.stopping, tol=climb.stopping.tol)), options.componentwise
-        )
-        seeds = ridge.y if options.nodes else ridge.y[:0]
-        modes = find_modes(chart, region, density, upward, seeds)
-        return trace_skeleton(chart, region, density, self.climb, ridge, modes.y, starts.floor)
+        return rough_skeleton(chart, region, density, self.climb, mesh[starts.rows], starts.floor, options)
+
+
+def plan_scatterings(sample: Sample, paths: int, options: RecipeOptions) -> tuple[dict[str, int], float]:
+    """For a skeleton of so many paths: the scatterings of each null, and the share of the volume that they trace."""
+    assert sample.weighing
+    count = options.scatterings or next(_SCATTERINGS[least] for least in _SCATTERINGS if paths >= least)
+    # Randoms may describe fields of unlike depths, for which no one part can stand.
+    is_even = sample.randoms is None and sample.weighing.sampling.field_count == 1
+    share = min(math.sqrt(_PART_PATHS / max(paths, 1)), 1.0) if is_even and not options.scatterings else 1.0
+    return {"random": count, "local": options.scatterings or max(count // 2, 1)}, share
+
+
+def stream_of(options: RecipeOptions, null: str, number: int) -> np.random.Generator:
+    return np.random.default_rng([options.seed, _STREAM, NULLS.index(null), number])
+
+
+def verdict_by_rates(
+    paths: Paths, by_null: list[np.ndarray], counts: dict[str, int], options: RecipeOptions
+) -> Verdict:
+    random, local = by_null or np.zeros((2, 0))
+    rates = Rates(random, np.maximum(random, local))
+    followed = rates.local if options.null == "local" else rates.random
+    return Verdict(paths, followed <= (options.cut_on_false_rate or 0.0), rates, counts["random"])
+
+
+def noise_level(sample: Sample, chart: Chart, y: np.ndarray) -> np.ndarray:
+    """What the number of groups under the kernel changes with."""
+    assert sample.weighing
+    sampling, placed = sample.weighing.sampling, sample.ruler.place(chart.native(y))
+    return norm(placed) if sampling.has_depth or len(y) == 0 else sampling.number_density(placed)
+
+
+def rough_skeleton(
+    chart: Chart,
+    region: Region,
+    density: Density,
+    exact: Climb,
+    starts: np.ndarray,
+    floor: float,
+    options: RecipeOptions,
+) -> Skeleton:
+    climb = replace(exact.loosely(LOOSE), stopping=_ROUGH) if exact.rule.tuned else exact
+    ends = climb(density, starts)
+    ridge = ends.take(ends.on_ridge & region.contains(chart.native(ends.y)))
+    upward = to_modes(replace(exact, stopping=replace(exact.stopping, tol=climb.stopping.tol)), options.componentwise)
+    modes = find_modes(chart, region, density, upward, ridge.y if options.nodes else ridge.y[:0])
+    return trace_skeleton(chart, region, density, exact, ridge, modes.y, floor)

@@ -17,6 +17,7 @@ from torchridge._geometry.chart import Chart
 from torchridge._web.field.climbing import Ends, points_at
 from torchridge._web.field.contrast import Contrast
 from torchridge._web.field.noise import across, curvature_at
+from torchridge._web.sampling.weights import Weights
 
 # A compact group of N weighs as N to this power. At zero it could add less than it takes from the galaxies around it.
 POWER = 0.15
@@ -32,15 +33,18 @@ class Crest(NamedTuple):
     mean_bend: np.ndarray  # The downward curvature across the ridge, over the density: the mean of all directions,
     least_bend: np.ndarray  # and the weakest.
 
-    @property
-    def against_random(self) -> np.ndarray:
-        """Density alone would pass the noise on a real filament's flank, and curvature alone is too noisy."""
+    def against(self, null: str) -> np.ndarray:
+        if null == "local":  # The weakest curvature, which a wall lacks, over its shot noise.
+            return np.sqrt(self.height) * self.least_bend
+        # Density alone would pass the noise on a real filament's flank, and curvature alone is too noisy.
         return self.height * (self.mean_bend + _FLAT_CREST)
 
-    @property
-    def against_surroundings(self) -> np.ndarray:
-        """The weakest curvature, which a wall lacks, over its shot noise."""
-        return np.sqrt(self.height) * self.least_bend
+
+def evidence_weights(null: str, weights: Weights, richness: np.ndarray) -> np.ndarray:
+    """`richness` is that of each galaxy's group."""
+    if null == "local":  # Shot noise is that of whole groups, so neighbouring ones must not share their weight.
+        weights = weights._replace(crowding=np.minimum(weights.crowding, richness))
+    return weights._replace(power=POWER).total
 
 
 def crest_at(chart: Chart, groups: Density, contrast: Contrast, points: Ends) -> Crest:

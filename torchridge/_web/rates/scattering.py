@@ -17,7 +17,7 @@ from torchridge._web.sampling.sampling import Sampling, Targets
 from torchridge._web.sampling.weights import Weights
 
 _CLUMP_LINKS = 1.75  # Linking lengths. Fewer would part diffuse clumps, and more would join the groups of filaments.
-_SURROUNDINGS = 2.4  # Bandwidths: the sigma of the Gaussian within which groups show their wall or cloud.
+SURROUNDINGS = 2.4  # Bandwidths: the sigma of the Gaussian within which groups show their wall or cloud.
 
 
 class Scattered(NamedTuple):
@@ -67,19 +67,24 @@ class RandomPlaces:
 class LocalShuffle:
     """Each group is drawn anew among its neighbours. That blurs a filament, but keeps walls and clouds."""
 
-    def __init__(self, sampling: Sampling, ruler: Ruler, chart: Chart, centres: np.ndarray) -> None:
-        """`ruler` places the chart's native rows."""
+    def __init__(
+        self, sampling: Sampling, ruler: Ruler, chart: Chart, centres: np.ndarray, wanted: np.ndarray | None = None
+    ) -> None:
+        """`ruler` places the chart's native rows. If only some groups are `wanted`, the others stay where they are."""
         self._sampling, self._ruler, self._chart, self._centres = sampling, ruler, chart, centres
-        self._y = chart.scaled(ruler.native(centres))
-        self._mean, self._axes = _neighbourhoods(chart, ruler.native(centres))
-        self._density = sampling.number_density(centres)
+        self._wanted = slice(None) if wanted is None else wanted
+        self._y = chart.scaled(points := ruler.native(centres[self._wanted]))
+        self._mean, self._axes = _neighbourhoods(chart, points)
+        self._density = sampling.number_density(centres[self._wanted])
 
     def targets(self, rng: np.random.Generator) -> Targets:
         """Moves are refused as in Metropolis's method, so that edges and uneven depth stay as they are."""
         moves = self._mean + np.einsum("ni,nij->nj", rng.standard_normal(self._axes.shape[:2]), self._axes)
         proposed = self._ruler.place(self._chart.native(self._y + moves))
         is_likely = rng.random(len(moves)) * self._density < self._sampling.number_density(proposed)
-        return Targets(np.where((is_likely & self._sampling.contains(proposed))[:, None], proposed, self._centres))
+        targets, is_moved = self._centres.copy(), is_likely & self._sampling.contains(proposed)
+        targets[self._wanted] = np.where(is_moved[:, None], proposed, targets[self._wanted])
+        return Targets(targets)
 
 
 def _neighbourhoods(chart: Chart, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -87,7 +92,7 @@ def _neighbourhoods(chart: Chart, points: np.ndarray) -> tuple[np.ndarray, np.nd
 
     The results are the way to its mean (n, D), and its two axes (n, 2, D), in bandwidths.
     """
-    widths = [_SURROUNDINGS * width for width in chart.bandwidth]
+    widths = [SURROUNDINGS * width for width in chart.bandwidth]
     wide = Chart(chart.geometry, widths, points, chart.device, chart.backend)
     groups = scaled_sample(wide, points, np.ones(len(points)), len(points))
     at = points_at(wide.space, groups.y)
@@ -95,6 +100,6 @@ def _neighbourhoods(chart: Chart, points: np.ndarray) -> tuple[np.ndarray, np.nd
     frame, gradient, hessian = map(to_rows, wide.space.log_derivatives(at.y, shift, covariance))
     curvatures, vectors = np.linalg.eigh(hessian)
     plane = vectors[:, :, -2:].transpose(0, 2, 1)
-    axes = _SURROUNDINGS * plane @ frame
+    axes = SURROUNDINGS * plane @ frame
     sigma = np.sqrt(np.maximum(1 + curvatures[:, -2:].mean(1), 0))
     return np.einsum("ni,nij->nj", dot(plane, gradient[:, None]), axes), axes * sigma[:, None, None]

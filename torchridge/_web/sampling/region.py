@@ -53,6 +53,10 @@ class SampledRegion(Region):
         super().__init__(volume)
         self._sampling, self._ruler, self._bandwidth = sampling, ruler, bandwidth
 
+    def without_randoms(self) -> "SampledRegion":
+        """The same region, which never asks them, and so is small enough to send."""
+        return SampledRegion(self._sampling.without_randoms(), self._ruler, self._bandwidth, self.volume)
+
     def edge_distance(self, points: np.ndarray, enough: float = EDGE) -> np.ndarray:
         footprint = self._sampling.footprint
         if footprint is None or len(points) == 0:

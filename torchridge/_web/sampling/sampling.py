@@ -98,6 +98,9 @@ class Sampling:
         factor = changed.smooth_density(self.randoms.placed) / self.smooth_density(self.randoms.placed)
         return replace(changed, randoms=replace(self.randoms, weight=self.randoms.weight * factor))
 
+    def without_randoms(self) -> "Sampling":
+        return replace(self, _counted_randoms=None, randoms=None)
+
     def without_strays(self) -> "Sampling":
         """It ends where each field's selection does."""
         ends = [spread.selection.radii[-1] if spread.selection else np.inf for spread in self._numbers]
