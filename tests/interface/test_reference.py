@@ -15,7 +15,15 @@ import pytest
 import torch
 
 import torchridge as tr
-from torchridge._options import CLASSIFY_GROUPS, FIND_GROUPS, MEASURE_GROUPS, SURVEY_GROUPS, MeasureOptions, ReadOptions
+from torchridge._options import (
+    CLASSIFY_GROUPS,
+    FIND_GROUPS,
+    MEASURE_GROUPS,
+    SUITE_GROUPS,
+    SURVEY_GROUPS,
+    MeasureOptions,
+    ReadOptions,
+)
 
 ROOT = Path(__file__).parents[2]
 
@@ -37,6 +45,7 @@ PUBLIC = dict(public(tr))
 WITH_OPTIONS = {
     tr.find_filaments: FIND_GROUPS,
     tr.run_survey: SURVEY_GROUPS,
+    tr.run_suite: SUITE_GROUPS,
     tr.read_catalog: [ReadOptions],
     tr.Web.nearest: [ReadOptions],
     tr.Web.connectivity: [ReadOptions],

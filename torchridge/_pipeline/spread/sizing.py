@@ -16,7 +16,7 @@ from torchridge._web.regions.local import MARGIN
 from torchridge._web.regions.tiling import Tiling
 from torchridge._web.sample import Sample
 
-# Fitted to runs on TNG100 and SDSS DR7, with room to spare.
+# Runs on copies of TNG100 took half to three quarters of what these give.
 _IDLE_BYTES, _GALAXY_BYTES, _START_BYTES = 0.9e9, 700, 1500
 _STARTS_TO_A_CELL = 4.5  # For each cell of the mesh that holds a galaxy.
 _USABLE = 0.8  # Of the machine's memory.
