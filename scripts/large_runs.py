@@ -1,4 +1,4 @@
-"""Time the command on a volume in regions, and on a suite of boxes. Print the figures of docs/regions.md.
+"""Time the command on a volume in regions, and on a suite of boxes. Print those figures of docs/performance.md.
 
 TNG100 is tiled to make the volume, so its web is known. Run this on an idle machine, with Dask installed.
 """

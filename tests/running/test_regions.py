@@ -84,8 +84,8 @@ def test_regions_give_the_whole_runs_web(case):
     assert np.mean(split.galaxies["FILAMENT"] == true["FILAMENT"]) > 0.9  # Several meet at a node.
 
 
-def test_randoms_are_those_of_the_whole_sky():
-    options = {"geometry": "sphere", "recipe": "auto", "randoms": patch(40000, (0, 360), (-90, 90))}
+def test_randoms_are_those_of_the_whole_sample():
+    options = {"geometry": "sphere", "recipe": "auto", "randoms": patch(40000, (130, 230), (0, 60))}
     points = tr.mocks.voronoi_sky(8000).points
     assert_one_web(tr.find_filaments(points, **options), tr.find_filaments(points, regions=3, **options))
 
@@ -94,7 +94,7 @@ def test_the_ways_of_a_huge_sample_give_the_same_web(monkeypatch):
     options = {"box": 100, "recipe": "auto"}
     whole = tr.find_filaments(in_haloes(), **options)
     monkeypatch.setattr(regions, "_LINKED_AT_ONCE", 0)
-    monkeypatch.setattr(groups, "_GALAXIES_TO_A_TASK", 1500)
+    monkeypatch.setattr(groups, "_ROWS_TO_A_TASK", 1000)
     monkeypatch.setattr(judging, "_MANY_GALAXIES", 0)
     split = tr.find_filaments(in_haloes(), regions=3, **options)
     assert_one_web(whole, split, 100)

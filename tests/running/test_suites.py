@@ -32,7 +32,10 @@ def boxes(tmp_path):
 def test_a_suite_holds_each_catalogues_own_web_and_statistics(boxes, tmp_path):
     with ThreadPoolExecutor(2) as pool:
         table = tr.run_suite(boxes, tmp_path / "suite", statistics=[5, 8], executor=pool, **OPTIONS)
-    layer, written = tr.nn.WebStatistics([5, 8], tr.Euclidean(3, box=100)), Table.read(tmp_path / "suite" / "summary.ecsv")
+    layer, written = (
+        tr.nn.WebStatistics([5, 8], tr.Euclidean(3, box=100)),
+        Table.read(tmp_path / "suite" / "summary.ecsv"),
+    )
     assert len(written.meta["statistics"]) == layer.out_features
     for seed, (row, path) in enumerate(zip(written, boxes, strict=True)):
         alone = tr.find_filaments(path, **OPTIONS)

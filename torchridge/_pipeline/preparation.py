@@ -1,6 +1,5 @@
 """From a run's inputs to the sample that the recipe takes: its places, weights, bandwidth and region."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -19,14 +18,11 @@ from torchridge._pipeline.sampling import at_bandwidth, find_sampling
 from torchridge._pipeline.validating import bandwidth_curve, bandwidth_from
 from torchridge._web.grouping.crowding import crowding
 from torchridge._web.grouping.fingers import compress_fingers
-from torchridge._web.grouping.linking import Groups, find_groups
+from torchridge._web.grouping.linking import Linker
 from torchridge._web.sample import Grouping, Sample
 from torchridge._web.sampling.region import Region, SampledRegion, unbounded
 from torchridge._web.sampling.sampling import Sampling
 from torchridge._web.sampling.weights import Weighing, Weights
-
-# From rows and their linking lengths to their groups and their crowding, for a sample too large to link at once.
-Link = Callable[[Ruler, np.ndarray, np.ndarray], tuple[Groups, np.ndarray]]
 
 
 @dataclass
@@ -53,9 +49,7 @@ class _Draft(NamedTuple):
     grouping: Grouping | None = None
 
 
-def prepare(
-    inputs: Inputs, points: np.ndarray, redshift: float | None, remarks: Remarks, link: Link | None = None
-) -> Prepared:
+def prepare(inputs: Inputs, points: np.ndarray, redshift: float | None, remarks: Remarks, linker: Linker) -> Prepared:
     """`points` are the catalogue's native rows, and `redshift` is where Mpc are turned into angles."""
     catalog, coordinates, options = inputs.catalog, inputs.coordinates, inputs.options
     bandwidth: tuple[float, ...] = ()
@@ -72,12 +66,12 @@ def prepare(
         sampling = find_sampling(inputs, points, given, bandwidth, remarks.notes)
         draft = _Draft(points, Weights(given), bandwidth, sampling, coordinates.ruler)
         if sampling and options.needs_mean_density:
-            draft = _by_mean_density(inputs, draft, sampling, redshift, remarks, link)
+            draft = _by_mean_density(inputs, draft, sampling, redshift, remarks, linker)
         return Prepared(_sample(inputs, draft, redshift, remarks), draft.bandwidth)
 
 
 def _by_mean_density(
-    inputs: Inputs, draft: _Draft, sampling: Sampling, redshift: float | None, remarks: Remarks, link: Link | None
+    inputs: Inputs, draft: _Draft, sampling: Sampling, redshift: float | None, remarks: Remarks, linker: Linker
 ) -> _Draft:
     """The steps that measure lengths in mean separations: fingers, groups, growth and cross-validation."""
     options, own = inputs.options, sampling.ruler
@@ -94,8 +88,8 @@ def _by_mean_density(
     crowded = None
     if options.needs_groups:
         reach = options.linking_length * separation
-        groups, crowded = link(own, placed, reach) if link else (find_groups(own, placed, reach), None)
-        grouping = Grouping(groups, reach)
+        groups, crowded = linker.groups(own, placed, reach)
+        grouping = Grouping(groups, reach, linker)
     if grouping and not bandwidth:
         typical, distance = float(np.median(separation)), float(np.median(norm(placed)))
         curve = bandwidth_curve(sampling, grouping, weights.given, ruler, typical, distance, options)

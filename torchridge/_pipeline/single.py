@@ -13,9 +13,10 @@ from torchridge._io.results.file import Result
 from torchridge._io.results.tables import make_table, parts_of
 from torchridge._limits import FEWEST_GALAXIES
 from torchridge._pipeline.inputs import Inputs, plain_options
-from torchridge._pipeline.preparation import Link, Remarks, prepare
+from torchridge._pipeline.preparation import Remarks, prepare
 from torchridge._version import __version__
 from torchridge._web.findings import Findings, Places
+from torchridge._web.grouping.linking import Linker
 from torchridge._web.properties.pointing import Pointing
 from torchridge._web.recipe import run_recipe
 from torchridge._web.sample import Sample
@@ -24,12 +25,12 @@ from torchridge._web.sample import Sample
 class Run:
     """A sample that is ready for the recipe, and the way from what that finds to a result."""
 
-    def __init__(self, inputs: Inputs, link: Link | None = None) -> None:
+    def __init__(self, inputs: Inputs, linker: Linker | None = None) -> None:
         self._inputs, catalog, coordinates = inputs, inputs.catalog, inputs.coordinates
         self._points, self._remarks = coordinates.points(catalog), Remarks([*inputs.notes, *inputs.alerts])
         _check_sample(self._points)
         self._redshift = _typical_redshift(coordinates.redshifts(catalog, self._points), inputs.shell)
-        self.sample, self._bandwidth = prepare(inputs, self._points, self._redshift, self._remarks, link)
+        self.sample, self._bandwidth = prepare(inputs, self._points, self._redshift, self._remarks, linker or Linker())
         self.notes, self._pointing = self._remarks.notes, Pointing()
         self._setting = Setting(coordinates, coordinates.mpc_per_length(self._redshift), _local_bandwidth(self.sample))
 

@@ -11,7 +11,6 @@ from torchridge._geometry.growth import GrowingRuler
 from torchridge._geometry.ruler import Ruler
 from torchridge._options import RecipeOptions
 from torchridge._web.grouping.cross_validation import Curve, cross_validate
-from torchridge._web.grouping.linking import find_clumps
 from torchridge._web.sample import Grouping
 from torchridge._web.sampling.sampling import Sampling
 
@@ -41,7 +40,7 @@ def bandwidth_curve(
     limit = _WIDEST_ANGLE / per_length if is_round else _WIDEST_IN_BOX * min(ruler.periods) or math.inf
     narrowest, widest = (per_length * min(share * separation, limit) for share in (_NARROWEST, _WIDEST))
 
-    clumps = find_clumps(sampling.ruler, grouping.groups, _HELD_OUT_LINKS * grouping.reach)
+    clumps = grouping.linker.clumps("held-out", sampling.ruler, grouping.groups, _HELD_OUT_LINKS * grouping.reach)
     centres, mean = ruler.native(clumps.centres), sampling.number_density(clumps.centres)
     weight = np.bincount(clumps.label, given) / clumps.richness
     if np.ptp(given):  # Only a weight's departure from the mean at its place says anything of structure.

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from torchridge._geometry.ruler import Ruler
-from torchridge._web.grouping.linking import Groups
+from torchridge._web.grouping.linking import Groups, Linker
 from torchridge._web.sampling.region import Region
 from torchridge._web.sampling.weights import Weighing, Weights
 
@@ -21,6 +21,7 @@ class Redraw(Protocol):
 class Grouping(NamedTuple):
     groups: Groups
     reach: np.ndarray  # The linking length at each galaxy, in the ruler's units.
+    linker: Linker = Linker()
 
 
 @dataclass(frozen=True, eq=False)

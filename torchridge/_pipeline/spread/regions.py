@@ -4,7 +4,6 @@ import contextlib
 import tempfile
 from concurrent.futures import Executor
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +19,7 @@ from torchridge._pipeline.spread.sizing import Needs, machine_memory
 from torchridge._pipeline.spread.work_folder import WorkFolder
 from torchridge._web.findings import CurveSamples, RidgePoints
 from torchridge._web.recipe import run_recipe
-from torchridge._web.regions.groups import link_in_regions
+from torchridge._web.regions.groups import RegionLinker
 from torchridge._web.regions.recipe import run_in_regions
 from torchridge._web.sample import Sample
 
@@ -62,7 +61,7 @@ def run_sample(
             executor = stack.enter_context(dask_executor(cluster))
         tasks = RegionTasks(executor, folder, progress)
         if run is None:
-            run = Run(inputs, partial(link_in_regions, tasks) if len(inputs.catalog) > _LINKED_AT_ONCE else None)
+            run = Run(inputs, RegionLinker(tasks) if len(inputs.catalog) > _LINKED_AT_ONCE else None)
             count = _region_count(run.sample, inputs, wanted)
         tables = _Streams(run, folder.path)
         found = run_in_regions(run.sample, inputs.options, count, tasks, tables.write)

@@ -60,12 +60,12 @@ class WorkFolder:
             self.path.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise write_error(self.path, error) from error
-        if not self._manifest.exists():
-            if any(self.path.glob(_TASKS)):
-                raise OtherWorkError(f"{self.path} holds regions but no {_MANIFEST}; {remedy}")
-            with atomic_text(self._manifest, overwrite=False) as file:
+        if not any(self.path.glob(_TASKS)):  # A run that failed before its first region left nothing to lose.
+            with atomic_text(self._manifest, overwrite=True) as file:
                 json.dump(manifest, file, indent=2)
             return
+        if not self._manifest.exists():
+            raise OtherWorkError(f"{self.path} holds regions but no {_MANIFEST}; {remedy}")
         try:
             old = json.loads(self._manifest.read_text(encoding="utf-8"))
             check_version(old["format"], WORK_VERSION)

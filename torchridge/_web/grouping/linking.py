@@ -31,6 +31,20 @@ def find_groups(ruler: Ruler, placed: np.ndarray, reach: np.ndarray) -> Groups:
     return _linked(ruler, lone_galaxies(placed), reach, _GROWTH)
 
 
+class Linker:
+    """It links a whole sample at once."""
+
+    def groups(self, ruler: Ruler, placed: np.ndarray, reach: np.ndarray) -> tuple[Groups, np.ndarray | None]:
+        """With each galaxy's crowding, if that was found on the way."""
+        return find_groups(ruler, placed, reach), None
+
+    def clumps(
+        self, purpose: str, ruler: Ruler, groups: Groups, reach: np.ndarray, weight: np.ndarray | None = None
+    ) -> Groups:
+        """A run asks only once for each purpose."""
+        return find_clumps(ruler, groups, reach, weight=weight)
+
+
 def lone_galaxies(placed: np.ndarray) -> Groups:
     """Only rows that coincide are joined, since they would all name the same few neighbours."""
     if np.diff(np.sort(placed[:, 0])).all():
@@ -65,8 +79,18 @@ def _linked(
             _joined(ruler, groups, place, groups.centres.compress(is_host, 0)),
             np.unique(place[growing[has_links]]),
         )
+    return _richest_first(groups)
+
+
+def _richest_first(groups: Groups) -> Groups:
     order = np.lexsort([distinct(groups.label)[0], -groups.richness])
     return Groups(np.argsort(order)[groups.label], groups.richness[order], groups.centres[order])
+
+
+def merged(ruler: Ruler, groups: Groups, names: np.ndarray) -> Groups:
+    """Those that share a name become one."""
+    first, place = distinct(names)
+    return _richest_first(_joined(ruler, groups, place, groups.centres[first]))
 
 
 def groups_of(ruler: Ruler, placed: np.ndarray, names: np.ndarray) -> Groups:

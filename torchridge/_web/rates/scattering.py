@@ -11,7 +11,7 @@ from torchridge._geometry.rows import dot, norm, unit, wrap
 from torchridge._geometry.ruler import Ruler
 from torchridge._web.field.climbing import points_at
 from torchridge._web.field.draws import density_of, scaled_sample
-from torchridge._web.grouping.linking import Groups, find_clumps
+from torchridge._web.grouping.linking import Groups
 from torchridge._web.sample import Grouping
 from torchridge._web.sampling.sampling import Sampling, Targets
 from torchridge._web.sampling.weights import Weights
@@ -48,7 +48,7 @@ class RandomPlaces:
         ruler, groups = sampling.ruler, grouping.groups
         # A clump reaches out by the room that it fills. By its richness, a compact cluster would take in its filaments.
         room = _CLUMP_LINKS**ruler.geometry.dim / weights.crowding * np.ones(len(groups.label))
-        clumps = find_clumps(ruler, groups, grouping.reach, weight=room)
+        clumps = grouping.linker.clumps("scattered", ruler, groups, grouping.reach, room)
         self._sampling, self._centres = sampling, clumps.centres
         self._weight, self._clump = np.bincount(clumps.label, weights.unlevelled), np.empty_like(groups.richness)
         self._clump[groups.label] = clumps.label
