@@ -1,4 +1,4 @@
-"""Measure ECO's colours and TNG100's profiles, and print and draw them for docs/real-measurements.md."""
+"""Measure ECO's colours and TNG100's profiles, and print and draw them for docs/examples/real-measurements.md."""
 
 import argparse
 import itertools

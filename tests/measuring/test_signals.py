@@ -34,28 +34,36 @@ def test_a_known_density_profile_is_recovered(world):
     np.testing.assert_allclose(np.sqrt(found.covariance().diagonal()), found["ERROR"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["box", "open cube", "survey", "inferred survey", "sky", "shells"])
 def test_uniform_points_have_no_contrast_even_next_to_edges(kind, box, survey, tmp_path):
-    rng, edges = np.random.default_rng(2), [0, 0.3, 1, 2, 4, 8, 16]
-    if kind in ("box", "survey"):
-        world = box if kind == "box" else survey
-        web, rows = world.web, world.rows(world.draw(100_000, rng))
-    elif kind == "open cube":
-        web, rows = tr.find_filaments(box.web.points("galaxies"), bandwidth=2.5), box.draw(100_000, rng)
-    else:
-        galaxies = survey.web.galaxies["RA", "DEC", "REDSHIFT"]
+    edges, world = [0, 0.3, 1, 2, 4, 8, 16], box if kind in ("box", "open cube") else survey
+    web, galaxies = world.web, survey.web.galaxies["RA", "DEC", "REDSHIFT"]
+    if kind == "open cube":
+        web = tr.find_filaments(box.web.points("galaxies"), bandwidth=2.5)
+    elif kind == "shells":
+        web = tr.run_survey(galaxies, tmp_path, shell_edges=[0.02, 0.028, 0.036], bandwidth="2Mpc")
+    elif kind in ("sky", "inferred survey"):
+        web = tr.find_filaments(galaxies, geometry="sphere" if kind == "sky" else "cone", bandwidth="2.5Mpc")
+
+    def uniform(seed):
+        rng = np.random.default_rng(seed)
+        if kind in ("box", "open cube", "survey"):
+            return world.rows(world.draw(100_000, rng))
         radii = np.cbrt(rng.uniform(50**3, 170**3, 100_000))
-        rows = survey.rows(patch(100_000, (150, 210), (0, 45)) * radii[:, None])
-        if kind == "shells":
-            web = tr.run_survey(galaxies, tmp_path, shell_edges=[0.02, 0.028, 0.036], bandwidth="2Mpc")
-        else:
-            web = tr.find_filaments(galaxies, geometry="sphere" if kind == "sky" else "cone", bandwidth="2.5Mpc")
-    ends = web.filaments["EDGE"] & web.filaments["SIGNIFICANT"]
+        return survey.rows(patch(100_000, (150, 210), (0, 45), seed + 100) * radii[:, None])
+
+    draws, ends = [uniform(seed) for seed in range(4)], web.filaments["EDGE"] & web.filaments["SIGNIFICANT"]
     for chosen in [None, ends][: 1 + (kind != "box")]:
-        found = web.density_profile(
-            rows, edges * u.Mpc if "cube" not in kind and kind != "box" else edges, filaments=chosen
-        )
-        assert_within_errors(found["CONTRAST"], 0, found["ERROR"], 2.5 / np.sqrt(found["EXPECTED_COUNT"]))
+        found = [
+            web.density_profile(rows, edges if world is box else edges * u.Mpc, filaments=chosen, seed=seed)
+            for seed, rows in enumerate(draws)
+        ]
+        contrast, error = (np.mean([own[name] for own in found], axis=0) for name in ("CONTRAST", "ERROR"))
+        # Of so many bins, one draw would often put one past three sigmas. The mean of four must be within two,
+        # except that all four share the noise of a survey's randoms.
+        assert (np.abs(contrast) < (3 if kind == "survey" else 2) * error).all(), contrast / error
+        assert (error < 2.5 / np.sqrt(found[0]["EXPECTED_COUNT"])).all()
 
 
 def test_each_filament_has_its_own_mass_for_a_unit_of_length(box):

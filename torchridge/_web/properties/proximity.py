@@ -13,6 +13,7 @@ from torchridge._geometry.search.neighbours import Neighbours
 from torchridge._web.findings import Surroundings
 
 _CANDIDATES = 3  # Samples, each with the segments on either side.
+_TIE_BREAK = 1e-9
 _CHUNK = 2**13
 
 
@@ -77,10 +78,14 @@ class Segments:
         for axis, period in enumerate(self._ruler.periods):
             if period:
                 offset[axis].sub_((offset[axis] / period).round_(), alpha=period)
-        share = ((offset * span).sum(0) / (span * span).sum(0).clamp_(min=1e-300)).clamp_(0, 1)
+        size = length(span).clamp_(min=1e-150)
+        ahead = (offset * span).sum(0) / size
+        share = (ahead / size).clamp_(0, 1)
         offset.addcmul_(share, span, value=-1)
-        chord, best = length(offset).min(0, keepdim=True)
-        away = offset.gather(1, best.expand(len(here), 1, -1))[:, 0]
+        # Two segments are equally near at a bend. The one that is more nearly abreast wins, and not rounding.
+        chords, overshoot = length(offset), ahead.addcmul_(share, size, value=-1).abs_()
+        best = chords.add(overshoot, alpha=_TIE_BREAK).min(0, keepdim=True).indices
+        chord, away = chords.gather(0, best), offset.gather(1, best.expand(len(here), 1, -1))[:, 0]
         if self._ruler.is_round:  # A segment's middle sags below the sphere.
             foot = here - away
             chord = length(foot / length(foot) - here / length(here))[None]
