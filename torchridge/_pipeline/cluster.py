@@ -19,6 +19,12 @@ from torchridge._options import ClusterOptions
 PATIENCE = 5.0  # Seconds between looks at whether a cluster has any worker.
 _CONNECT_SECONDS = 20
 _BEFORE_SPAWNING = "distributed.nanny.pre-spawn-environ"
+# Only a dashboard would show what these measure.
+_WITHOUT_DASHBOARD = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "10s",
+}
 
 
 @contextlib.contextmanager
@@ -30,7 +36,10 @@ def dask_executor(options: ClusterOptions) -> Iterator[Executor]:
     with contextlib.ExitStack() as stack:
         address = stack.enter_context(_local_cluster(options.workers)) if options.workers else options.scheduler
         try:
-            client = stack.enter_context(Client(address, timeout=_CONNECT_SECONDS, set_as_default=False))
+            # Local workers can always be reached, so their results need not pass through the scheduler.
+            is_direct = True if options.workers else None
+            client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False, direct_to_workers=is_direct)
+            stack.enter_context(client)
         except (OSError, ValueError, RuntimeError) as error:
             raise InputError(
                 f"cannot reach a Dask scheduler at {address}; check the address, and that it runs"
@@ -48,6 +57,7 @@ def _local_cluster(workers: int) -> Iterator[Any]:
     variables = {"OMP_NUM_THREADS": threads, "MKL_NUM_THREADS": threads}
     with (
         _environment(variables, [*dask.config.get(_BEFORE_SPAWNING), "PYTHONHASHSEED", "__DASK_PARENT_PID"]),
+        dask.config.set(_WITHOUT_DASHBOARD),
         tempfile.TemporaryDirectory(prefix="torchridge-", ignore_cleanup_errors=True) as folder,
         LocalCluster(
             n_workers=workers,

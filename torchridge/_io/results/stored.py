@@ -10,7 +10,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 LARGE = 2**25  # Bytes. A smaller table is simply held.
-_BLOCK, _RECORD = 2**23, 2880
+_BLOCK, _RECORD = 2**20, 2880
 
 
 def is_plain(table: Any) -> bool:
@@ -34,15 +34,15 @@ def _layout(table: Any) -> np.dtype:
     )
 
 
-def _blocks(table: Any) -> Iterator[bytes]:
-    layout, columns = _layout(table), {column.name: np.asarray(column) for column in table.itercols()}
+def _blocks(table: Any, layout: np.dtype) -> Iterator[memoryview]:
+    columns = {column.name: np.asarray(column) for column in table.itercols()}
     step = max(_BLOCK // layout.itemsize, 1)
     for first in range(0, len(table), step):
         rows = np.empty(min(step, len(table) - first), layout)
         for name, values in columns.items():
             own = values[first : first + step]
             rows[name] = np.where(own, np.uint8(ord("T")), np.uint8(ord("F"))) if own.dtype.kind == "b" else own
-        yield rows.tobytes()
+        yield rows.view(np.uint8).data
 
 
 class StoredTable:
@@ -67,13 +67,7 @@ class StoredTable:
 
     def append(self, table: Any) -> None:
         self._file.seek(self._offset + self.size)
-        self._file.writelines(
-            _blocks(
-                type(table)(
-                    [own.astype(self.template[own.name].dtype, copy=False) for own in table.itercols()], copy=False
-                )
-            )
-        )
+        self._file.writelines(_blocks(table, self._layout))
         self._count += len(table)
 
     def blocks(self) -> Iterator[bytes]:
@@ -125,7 +119,7 @@ def write_table(file: Any, name: str, table: Any) -> None:
     columns = tuple((own.name, own.dtype.str, own.shape[1:], own.unit) for own in template.itercols())
     before, after = _header(name, columns)
     file.write(before + f"{len(table):20d}".encode() + after)
-    for block in table.blocks() if isinstance(table, StoredTable) else _blocks(table):
+    for block in table.blocks() if isinstance(table, StoredTable) else _blocks(table, _layout(table)):
         file.write(block)
     file.write(bytes(-len(table) * _layout(template).itemsize % _RECORD))
 

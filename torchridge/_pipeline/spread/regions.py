@@ -4,6 +4,7 @@ import contextlib
 import tempfile
 from concurrent.futures import Executor
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -40,22 +41,16 @@ def run_sample(
     run = None
     if not is_asked:
         run = Run(inputs)
-        if (
-            not _is_divisible(run.sample)
-            or (count := Needs(run.sample, inputs.options).regions_for_this_machine()) == 1
-        ):
+        count = Needs(run.sample, inputs.options).regions_for_this_machine() if _is_divisible(run.sample) else 1
+        if count == 1:
             return run.result(run_recipe(run.sample, inputs.options, progress))
         run.notes.append(
             f"the run would not fit {machine_memory() / 1e9:.3g} GB of memory at once, so it was cut into {count} "
             "regions; see --regions"
         )
     with contextlib.ExitStack() as stack:
-        folder = WorkFolder(
-            Path(
-                wanted.work
-                or stack.enter_context(tempfile.TemporaryDirectory(prefix="torchridge-", ignore_cleanup_errors=True))
-            )
-        )
+        temporary = partial(tempfile.TemporaryDirectory, prefix="torchridge-", ignore_cleanup_errors=True)
+        folder = WorkFolder(Path(wanted.work or stack.enter_context(temporary())))
         folder.claim(common_meta(inputs, replace(wanted, work=None) if run is None else RegionOptions(regions=count)))
         if cluster != ClusterOptions():
             executor = stack.enter_context(dask_executor(cluster))

@@ -1,5 +1,7 @@
 """Tasks on an executor, or one after another. Only a few jobs exist at a time, since each holds a region's galaxies."""
 
+import contextlib
+import ctypes
 import time
 import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
@@ -35,9 +37,8 @@ def outcomes(
         while waiting or running:
             while waiting and len(running) <= 1.5 * worker_count(executor):
                 with warnings.catch_warnings():
-                    warnings.filterwarnings(
-                        "ignore", "Sending large graph"
-                    )  # Unlike scattered data, it outlives a worker.
+                    # Dask would have us scatter the job, but scattered data is lost with its worker.
+                    warnings.filterwarnings("ignore", "Sending large graph")
                     running[executor.submit(_timed, function, common, _Opaque(jobs[waiting[-1]]()))] = waiting[-1]
                 waiting.pop()
             for future in (done := wait(list(running)[: 1 if in_order else None], PATIENCE, FIRST_COMPLETED).done):
@@ -81,12 +82,7 @@ class RegionTasks:
                 arrays, seconds = outcome()
                 found[number] = self._folder.keep(stage, number, arrays)
                 del arrays, outcome
-                log_line(
-                    self._progress,
-                    f"{stage}: region {number + 1} took {seconds:.1f} s; {len(found)} of {len(jobs)} are done",
-                )
-                if update:
-                    update(len(found), len(jobs))
+                self._report(update, stage, number, seconds, len(found), len(jobs))
         return [found[number] for number in range(len(jobs))]
 
     def each(
@@ -95,10 +91,18 @@ class RegionTasks:
         with progress_bar(self._progress, stage, "region") as update:
             for number, outcome in outcomes(self._executor, function, shared, dict(enumerate(jobs)), in_order=True):
                 result, seconds = outcome()
-                log_line(
-                    self._progress,
-                    f"{stage}: region {number + 1} took {seconds:.1f} s; {number + 1} of {len(jobs)} are done",
-                )
-                if update:
-                    update(number + 1, len(jobs))
+                self._report(update, stage, number, seconds, number + 1, len(jobs))
                 yield result
+
+    def _report(self, update: Any, stage: str, number: int, seconds: float, done: int, total: int) -> None:
+        log_line(self._progress, f"{stage}: region {number + 1} took {seconds:.1f} s; {done} of {total} are done")
+        if update:
+            update(done, total)
+        if done == total:
+            _release_memory()
+
+
+def _release_memory() -> None:
+    """Glibc keeps what a stage's many jobs have freed, which the next stage's large arrays cannot use."""
+    with contextlib.suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)

@@ -46,9 +46,8 @@ class Needs:
     def regions_for_this_machine(self) -> int:
         """One, if the whole run fits."""
         usable = _USABLE * machine_memory()
-        if self._fits(self._count, _STARTS_TO_A_CELL * self._count, usable) or self._fits(
-            self._count, self._starts(), usable
-        ):
+        surely_fits = self._fits(self._count, _STARTS_TO_A_CELL * self._count, usable)  # That needs no lattice.
+        if surely_fits or self._fits(self._count, self._starts(), usable):
             return 1
         return self.regions_for(usable / 2)  # The rest is for the catalogue and the graph.
 
@@ -61,8 +60,7 @@ class Needs:
             count = math.ceil(1.2 * count)
         raise InputError(
             f"no number of regions up to {MOST_REGIONS:,} fits {memory / 1e9:.2g} GB, of which the program itself "
-            "takes "
-            f"{_IDLE_BYTES / 1e9:g}; give more --memory, or a narrower bandwidth"
+            f"takes {_IDLE_BYTES / 1e9:g}; give more --memory, or a narrower bandwidth"
         )
 
     def _starts(self) -> float:

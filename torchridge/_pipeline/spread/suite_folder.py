@@ -47,21 +47,15 @@ class SuiteFolder:
 
     def claim(self, options: dict[str, Any], overwrite: bool) -> None:
         """Make the folder this run's, or check that it is already."""
-        remedy, manifest = (
-            "choose another folder, or give --overwrite to start again",
-            {"format": SUITE_VERSION, "options": options},
-        )
+        manifest = {"format": SUITE_VERSION, "options": options}
+        remedy = "choose another folder, or give --overwrite to start again"
         try:
             for part in ("webs", "records"):
                 (self.path / part).mkdir(parents=True, exist_ok=True)
             if overwrite:  # The manifest goes last, so that a kill midway cannot adopt old results.
                 records = list(self.path.glob("records/*.json"))
-                for stale in (
-                    *(self.result(record.stem) for record in records),
-                    *records,
-                    self.summary,
-                    self._manifest,
-                ):
+                results = [self.result(record.stem) for record in records]
+                for stale in (*results, *records, self.summary, self._manifest):
                     stale.unlink(missing_ok=True)
         except OSError as error:
             raise write_error(self.path, error) from error

@@ -43,7 +43,7 @@ class KeptArrays:
         offset, shape, dtype = self._places[name]
         if not len(index):
             return np.zeros((0, *shape[1:]), dtype)
-        return np.asarray(np.memmap(self._path, dtype, "r", offset, shape)[index])
+        return np.asarray(np.memmap(self._path, dtype, "r", offset, shape)).take(index, 0)
 
 
 class WorkFolder:
@@ -52,10 +52,8 @@ class WorkFolder:
 
     def claim(self, meta: dict[str, Any]) -> None:
         """Make the folder this run's, or check that it is already."""
-        manifest, remedy = (
-            manifest_of(meta, WORK_VERSION),
-            "give another --work, delete it, or give --overwrite to start again",
-        )
+        manifest = manifest_of(meta, WORK_VERSION)
+        remedy = "give another --work, delete it, or give --overwrite to start again"
         try:
             self.path.mkdir(parents=True, exist_ok=True)
         except OSError as error:

@@ -19,7 +19,9 @@ class Draw(NamedTuple):
     copies: np.ndarray  # How many galaxies each row stands for.
 
     def take(self, rows: np.ndarray) -> "Draw":
-        return Draw(*(part[rows] for part in self))
+        """By their numbers, or by a flag for each."""
+        numbers = np.flatnonzero(rows) if rows.dtype == bool else rows
+        return Draw(*(part.take(numbers, 0) for part in self))
 
 
 def scaled_sample(chart: Chart, points: np.ndarray, weight: np.ndarray, total: int) -> Draw:

@@ -17,7 +17,8 @@ from torchridge._geometry.sampling import sample_rows
 from torchridge._web.field.climbing import points_at
 from torchridge._web.field.draws import density_of, scaled_sample
 
-_HELD_OUT = 4000  # Groups. More would not move the peak.
+# So many groups place the peak to about 1.5%. A large sample can afford more, and its web is precise enough to need it.
+_FEWEST_HELD_OUT, _MOST_HELD_OUT, _HELD_OUT_SHARE = 4000, 64_000, 0.03
 _STEP = 2 ** (1 / 3)  # Between trials.
 _PAST_THE_PEAK = 3  # Trials.
 _FINENESS = 6  # Parts of a step to which the peak is rounded, so that the last digits of the sums do not show in it.
@@ -52,7 +53,8 @@ def cross_validate(
     backend: str = "auto",
 ) -> Curve:
     """Of weighted native centres, at each of which unclustered ones would have the probability density given."""
-    rows, trials = sample_rows(len(centres), _HELD_OUT), list[tuple[float, float, float]]()
+    held_out = int(np.clip(_HELD_OUT_SHARE * len(centres), _FEWEST_HELD_OUT, _MOST_HELD_OUT))
+    rows, trials = sample_rows(len(centres), held_out), list[tuple[float, float, float]]()
     share = weight[rows] / weight[rows].sum()
     for bandwidth in limits[0] * _STEP ** np.arange(1 + int(np.log(limits[1] / limits[0]) / np.log(_STEP) + 1e-6)):
         chart = Chart(geometry, (bandwidth,), centres, device, backend)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchridge._compute.threads import chunks
 from torchridge._geometry.rows import distinct, norm, shortest, unit, wrap
 from torchridge._geometry.ruler import Ruler
 from torchridge._geometry.search.neighbours import Neighbours
@@ -16,6 +17,7 @@ from torchridge._web.findings import GroupPlaces
 
 _GROWTH = 0.7  # That multiple. At the usual linking length a cluster is then 87 times as dense as the mean.
 _FEWEST_CANDIDATES = 6  # Of the nearest groups, tried by each in one round. As fewer grow, each may try more.
+_CHUNK = 2**16
 
 
 class Groups(NamedTuple):
@@ -83,8 +85,14 @@ def _linked(
 
 
 def _richest_first(groups: Groups) -> Groups:
-    order = np.lexsort([distinct(groups.label)[0], -groups.richness])
-    return Groups(np.argsort(order)[groups.label], groups.richness[order], groups.centres[order])
+    """Of equals, that with the earliest galaxy is first."""
+    count = len(groups.label)
+    first = np.full(len(groups.richness), count)
+    np.minimum.at(first, groups.label, np.arange(count))
+    order = np.argsort(first - count * groups.richness)
+    rank = np.empty_like(order)
+    rank[order] = np.arange(len(order))
+    return Groups(rank[groups.label], groups.richness[order], groups.centres.take(order, 0))
 
 
 def merged(ruler: Ruler, groups: Groups, names: np.ndarray) -> Groups:
@@ -96,18 +104,19 @@ def merged(ruler: Ruler, groups: Groups, names: np.ndarray) -> Groups:
 def groups_of(ruler: Ruler, placed: np.ndarray, names: np.ndarray) -> Groups:
     """Of rows that share a name."""
     first, label = distinct(names)
-    richness, centres = np.bincount(label), placed[first]
+    richness, centres = np.bincount(label), placed.take(first, 0)
     for axis, period in enumerate(ruler.periods):
         offsets = shortest(placed[:, axis] - centres[label, axis], [period])
         centres[:, axis] += np.bincount(label, offsets) / richness
-    order = np.lexsort([first, -richness])
-    centres = unit(centres[order]) if ruler.is_round else wrap(centres[order], ruler.periods)
-    return Groups(np.argsort(order)[label], richness[order], centres)
+    centres = unit(centres) if ruler.is_round else wrap(centres, ruler.periods)
+    return _richest_first(Groups(label, richness, centres))
 
 
 def describe_groups(ruler: Ruler, groups: Groups, points: np.ndarray) -> GroupPlaces:
     """Of these native rows."""
-    apart = ruler.arc(norm(ruler.gap(groups.centres[groups.label], ruler.place(points))))
+    apart = np.empty(len(points))
+    for some in chunks(len(points), _CHUNK):
+        apart[some] = ruler.arc(norm(ruler.gap(groups.centres.take(groups.label[some], 0), ruler.place(points[some]))))
     radius = np.sqrt(np.bincount(groups.label, apart**2) / groups.richness) * (groups.richness > 1)
     return GroupPlaces(ruler.native(groups.centres), groups.richness, radius)
 

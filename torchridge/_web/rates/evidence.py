@@ -83,6 +83,7 @@ class Ranking:
         ranks, level = np.empty(len(evidence)), self._level(sampling)
         for number, by_chance in enumerate(self._by_chance):
             rows = np.flatnonzero(level == number)
+            rows = rows[np.argsort(evidence[rows])]  # A search is far quicker for ascending values.
             ranks[rows] = (np.searchsorted(by_chance, evidence[rows]) + 0.5) / (len(by_chance) + 1)
         return ranks
 

@@ -17,7 +17,7 @@ from torchridge._web.regions.tiling import Tiling
 _ROWS_TO_A_TASK = 500_000
 _MARGIN = 30.0  # Linking lengths: across a group of some 3,000 galaxies, and beyond.
 
-_Job = tuple[np.ndarray, ...]  # The numbers of some rows, whether the region holds each, and their columns.
+_Job = tuple[Any, ...]  # The numbers of the rows near a box, that box, and their columns.
 
 
 class RegionLinker(Linker):
@@ -29,7 +29,8 @@ class RegionLinker(Linker):
     def groups(self, ruler: Ruler, placed: np.ndarray, reach: np.ndarray) -> tuple[Groups, np.ndarray]:
         leader, crowded = np.empty(len(placed), dtype=np.int32), np.empty(len(placed))
         for kept in self._in_regions("groups", _groups, ruler, reach, placed, reach):
-            leader[kept["rows"]], crowded[kept["rows"]] = kept["leader"], kept["crowding"]
+            rows = kept["rows"]
+            leader[rows], crowded[rows] = kept["leader"], kept["crowding"]
         return groups_of(ruler, placed, leader), crowded
 
     def clumps(
@@ -51,13 +52,14 @@ class RegionLinker(Linker):
 
         def job(number: int) -> _Job:
             rows = near[number]
-            return rows, tiling.boxes[number].holds(inside[rows]), *(column[rows] for column in columns)
+            return rows, tiling.boxes[number], *(column.take(rows, 0) for column in columns)
 
         return self._tasks.kept(stage, function, ruler, [partial(job, number) for number in range(len(tiling))])
 
 
 def _groups(ruler: Ruler, job: _Job) -> Arrays:
-    rows, is_own, placed, reach = job
+    rows, box, placed, reach = job
+    is_own = box.holds(wrap(placed, ruler.periods))
     with computing_on(HOST):
         groups, crowded = find_groups(ruler, placed, reach), crowding(placed, reach, ruler.periods)
     return _leaders(groups, rows, is_own) | {"crowding": crowded[is_own]}
@@ -65,10 +67,10 @@ def _groups(ruler: Ruler, job: _Job) -> Arrays:
 
 def _clumps(ruler: Ruler, job: _Job) -> Arrays:
     """Each group is one row, which has the sums of its galaxies' reaches and weights."""
-    rows, is_own, centres, richness, reach, weight = job
+    rows, box, centres, richness, reach, weight = job
     with computing_on(HOST):
         clumps = find_clumps(ruler, Groups(np.arange(len(rows)), richness, centres), reach, weight=weight)
-    return _leaders(clumps, rows, is_own)
+    return _leaders(clumps, rows, box.holds(wrap(centres, ruler.periods)))
 
 
 def _leaders(groups: Groups, rows: np.ndarray, is_own: np.ndarray) -> Arrays:

@@ -1,7 +1,6 @@
 """The verdict on each path of the joined graph. Scatterings are those of the whole sample, traced in its regions."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -72,7 +71,7 @@ class Judge:
         y = self.chart.scaled(self.sample.ruler.native(centres))
         return Part(self.chart, self.setting.region, self.sample.weighing.sampling.on_sky, y, share), y
 
-    def _mover(self, null: str, share: float) -> Any:
+    def _mover(self, null: str, share: float) -> RandomPlaces | LocalShuffle:
         sample = self.sample
         assert sample.weighing and sample.grouping
         if null == "random":
@@ -98,39 +97,23 @@ class Judge:
         if share < 1:
             part, y = self._part(targets.placed, share)
             chosen = np.flatnonzero(part.is_near(y, 2 * MARGIN)[groups.label]) if self._is_large else chosen
-        placed, rows = moved(
-            sample.weighing.sampling,
-            sample.ruler.place(sample.points[chosen]),
-            groups._replace(label=groups.label[chosen]),
-            targets.placed,
-        )
+        before, labelled = sample.ruler.place(sample.points[chosen]), groups._replace(label=groups.label[chosen])
+        placed, rows = moved(sample.weighing.sampling, before, labelled, targets.placed)
         rows = chosen[rows]
         crowded = crowding(placed, sample.grouping.reach[rows], sample.ruler.periods)
         weights = Weights(sample.weights.given[rows], crowded, sample.weights.power, sample.weighing.level(placed))
-        richness = groups.richness[groups.label]
 
-        def scaled(own: np.ndarray, before: np.ndarray) -> np.ndarray:
+        def scaled(own: np.ndarray, whole: np.ndarray) -> np.ndarray:
             """To add up to the count, with those that were left out in proportion to what they weighed before."""
-            return own * (count / own.sum()) * (before[chosen].sum() / before.sum())
+            return own * (count / own.sum()) * (whole[chosen].sum() / whole.sum())
 
-        galaxies = Draw(
-            chart.scaled(sample.ruler.native(placed)),
-            scaled(weights.total, sample.weights.total),
-            np.ones(len(rows), dtype=np.int8),
-        )
-        evidence = scaled(evidence_weights(null, weights, richness[rows]), self.population.evidence[null])
+        y = chart.scaled(sample.ruler.native(placed))
+        galaxies = Draw(y, scaled(weights.total, sample.weights.total), np.ones(len(rows), dtype=np.int8))
+        richness = groups.richness[groups.label[rows]]
+        evidence = scaled(evidence_weights(null, weights, richness), self.population.evidence[null])
         cells = self.population.cells if self.denoise.rule.startswith("std") else None
-        return Population(
-            name,
-            self.population.tiling,
-            galaxies,
-            self._randoms_without(targets.taken),
-            {null: evidence},
-            None,
-            cells,
-            part,
-            True,
-        )
+        tiling, randoms = self.population.tiling, self._randoms_without(targets.taken)
+        return Population(name, tiling, galaxies, randoms, {null: evidence}, cells=cells, part=part, is_rough=True)
 
     def _randoms_without(self, taken: np.ndarray) -> Draw | None:
         """As in a whole run, no group is divided by the random on which it lies."""

@@ -118,10 +118,8 @@ class Local:
 
 @contextlib.contextmanager
 def working(setting: Setting, job: Job) -> Iterator[Local]:
-    with charted(setting.ruler.geometry, setting.bandwidth, setting.origin[None], setting.options, setting.origin) as (
-        chart,
-        climb,
-    ):
+    geometry, origin = setting.ruler.geometry, setting.origin
+    with charted(geometry, setting.bandwidth, origin[None], setting.options, origin) as (chart, climb):
         yield Local(setting, job, chart, climb)
 
 

@@ -13,31 +13,73 @@ from torchridge._web.findings import Surroundings
 from torchridge._web.properties.proximity import Samples, closest, surroundings
 from torchridge._web.regions.tasks import Tasks
 
-_FIRST_REACH = 0.25  # Of a region's own half width. Few galaxies are further than that from a filament.
+_FIRST_REACH = 0.1  # Of a region's half diagonal. Few galaxies have their nearest filament further outside than that.
+_PROBES = 1000
 
 
 class _Bounds(NamedTuple):
-    """A box about some rows of the ruler's."""
+    """A box in the ruler's coordinates."""
 
     middle: np.ndarray
     half: np.ndarray
 
     @staticmethod
-    def of(ruler: Ruler, placed: np.ndarray) -> "_Bounds":
-        probes = sample_of(placed, 1000)
-        anchor = probes[0] + ruler.gap(probes[0], probes).mean(0)
+    def about(ruler: Ruler, placed: np.ndarray) -> "_Bounds":
+        anchor = placed[0] + ruler.gap(placed[0], placed).mean(0)
         offsets = ruler.gap(anchor, placed)
         low, high = offsets.min(0), offsets.max(0)
         return _Bounds(anchor + (low + high) / 2, (high - low) / 2)
 
-    def distance(self, ruler: Ruler, placed: np.ndarray, room: np.ndarray | float = 0.0) -> np.ndarray:
-        return norm(np.maximum(np.abs(ruler.gap(self.middle, placed)) - self.half - room, 0))
+    def distance(self, ruler: Ruler, placed: np.ndarray) -> np.ndarray:
+        """From its surface, and negative inside."""
+        beyond = np.abs(ruler.gap(self.middle, placed)) - self.half
+        return norm(np.maximum(beyond, 0)) + np.minimum(beyond.max(1), 0)
+
+
+class _Job(NamedTuple):
+    """Some galaxies, with all that lies within some reach of a box about them."""
+
+    points: np.ndarray
+    bounds: _Bounds
+    reach: float
+    samples: Samples
+    nodes: np.ndarray
+    node_numbers: np.ndarray
+
+
+class _Shared(NamedTuple):
+    ruler: Ruler
+    are_walls: bool
+    has_curves: bool
+    has_nodes: bool
+
+
+class _Curves:
+    """One region's, each within a ball. A wall's points are curves of one sample."""
+
+    def __init__(self, ruler: Ruler, samples: Samples, are_walls: bool) -> None:
+        self._ruler, self._samples, count = ruler, samples, len(samples.points)
+        first = np.arange(count) if are_walls else np.flatnonzero(np.diff(samples.filament, prepend=-1))
+        self._sizes = np.diff(first, append=count)
+        middle, last = first + self._sizes // 2, first + self._sizes - 1
+        self._centres = ruler.place(samples.points.take(middle, 0))
+        self._radii = np.maximum(samples.arc[middle] - samples.arc[first], samples.arc[last] - samples.arc[middle])
+        self._bounds = _Bounds.about(ruler, self._centres)
+
+    def near(self, bounds: _Bounds, reach: float) -> Samples:
+        """Those that may come so near the box."""
+        widened = bounds._replace(half=bounds.half + self._bounds.half)
+        if widened.distance(self._ruler, self._bounds.middle[None])[0] > reach + self._radii.max():
+            return Samples(*(part[:0] for part in self._samples))
+        is_near = bounds.distance(self._ruler, self._centres) <= reach + 1.001 * self._radii
+        rows = np.flatnonzero(np.repeat(is_near, self._sizes))
+        return Samples(*(part.take(rows, 0) for part in self._samples))
 
 
 def bare_samples(points: np.ndarray) -> Samples:
     """Points that belong to no filament."""
     count = len(points)
-    return Samples(points, np.zeros(count, dtype=np.int64), np.zeros(count), np.ones(count, dtype=bool))
+    return Samples(points, np.zeros(count, np.int32), np.zeros(count, np.float32), np.ones(count, dtype=bool))
 
 
 def find_surroundings(
@@ -45,54 +87,50 @@ def find_surroundings(
     ruler: Ruler,
     points: np.ndarray,
     homes: list[np.ndarray],
-    curves: list[Samples],
+    samples: list[Samples],
     nodes: np.ndarray,
     are_walls: bool,
 ) -> Surroundings:
     """Of native points, given the rows of each region. Walls have only points, which stand in for the curves.
 
-    A task gets all that lies within some reach of its galaxies. Those whose nearest is further are asked again.
+    Galaxies that could have something nearer than what their task was given are asked again, with a longer reach.
     """
-    found = surroundings(ruler, bare_samples(points[:0]), nodes[:0], points)
-    curves = [own for own in curves if len(own.points)]
-    bounds, node_places = [_Bounds.of(ruler, ruler.place(own.points)) for own in curves], ruler.place(nodes)
-    assert found.distance is not None and found.node_distance is not None and found.node is not None
+    nothing, node_places = bare_samples(points[:0]), ruler.place(nodes)
+    found = surroundings(ruler, nothing, nodes[:0], points)
+    curves = [_Curves(ruler, own, are_walls) for own in samples if len(own.points)]
+    shared = _Shared(ruler, are_walls, bool(curves), len(nodes) > 0)
 
-    def job(rows: np.ndarray, reach: float) -> tuple[np.ndarray, Samples, np.ndarray, np.ndarray, bool]:
-        own, parts = _Bounds.of(ruler, ruler.place(points[rows])), [bare_samples(points[:0])]
-        for samples, about in zip(curves, bounds, strict=True):
-            if own.distance(ruler, about.middle[None], about.half)[0] <= 2 * reach:
-                is_near = own.distance(ruler, ruler.place(samples.points)) <= 2 * reach
-                is_near = is_near if are_walls else np.isin(samples.filament, samples.filament[is_near])
-                parts.append(Samples(*(part[is_near] for part in samples)))
-        near = np.flatnonzero(own.distance(ruler, node_places) <= reach)
-        return points[rows], Samples(*map(np.concatenate, zip(*parts, strict=True))), nodes[near], near, are_walls
+    def job(rows: np.ndarray, reach: float | None) -> _Job:
+        own = points.take(rows, 0)
+        bounds = _Bounds.about(ruler, ruler.place(own if reach else sample_of(own, _PROBES)))
+        reach = reach or _FIRST_REACH * float(norm(bounds.half)) or np.inf
+        parts = [nothing, *(region.near(bounds, reach) for region in curves)]
+        near = np.flatnonzero(bounds.distance(ruler, node_places) <= reach)
+        return _Job(own, bounds, reach, Samples(*map(np.concatenate, zip(*parts, strict=True))), nodes[near], near)
 
-    pending = [
-        (rows, _FIRST_REACH * float(norm(_Bounds.of(ruler, ruler.place(points[rows])).half)) or np.inf)
-        for rows in homes
-        if len(rows)
-    ]
+    pending: list[tuple[np.ndarray, float | None]] = [(rows, None) for rows in homes if len(rows)]
     while pending:
-        answers, again = tasks.each("nearest filaments", _answer, ruler, [partial(job, *own) for own in pending]), []
-        for (rows, reach), answer in zip(pending, answers, strict=True):
+        answers = tasks.each("nearest filaments", _answer, shared, [partial(job, *own) for own in pending])
+        asked, pending = pending, []
+        for (rows, _), (answer, unsure, reach) in zip(asked, answers, strict=True):
             for name, values in vars(answer).items():
                 if values is not None and name != "points":
                     getattr(found, name)[rows] = values
-            furthest = np.maximum(
-                found.distance[rows] if curves else 0, found.node_distance[rows] if len(nodes) else 0
-            ) + np.zeros(len(rows))
-            if np.isfinite(reach) and (furthest > reach).any():
-                again.append((rows[furthest > reach], 1.001 * float(furthest.max())))
-        pending = again
+            if len(unsure):
+                pending.append((rows[unsure], reach))
     return Surroundings(points, found.distance, found.node, found.node_distance) if are_walls else found
 
 
-def _answer(ruler: Ruler, job: tuple[np.ndarray, Samples, np.ndarray, np.ndarray, bool]) -> Surroundings:
-    points, samples, nodes, numbers, are_walls = job
+def _answer(shared: _Shared, job: _Job) -> tuple[Surroundings, np.ndarray, float]:
+    """With the galaxies for which it is not sure, and a reach that is enough for those."""
+    ruler, points, samples = shared.ruler, job.points, job.samples
     with computing_on(HOST):
-        found = surroundings(ruler, samples._replace(counted=samples.counted & (not are_walls)), nodes, points)
-        if are_walls:
+        found = surroundings(ruler, bare_samples(points[:0]) if shared.are_walls else samples, job.nodes, points)
+        if shared.are_walls:
             found.distance = closest(ruler, samples.points, points)[0]
-    found.points, found.node = points[:0], np.append(numbers, -1)[found.node]
-    return found
+    assert found.distance is not None and found.node_distance is not None and found.node is not None
+    furthest = np.where(shared.has_curves, found.distance, 0)
+    furthest = np.maximum(furthest, found.node_distance) if shared.has_nodes else furthest
+    unsure = np.flatnonzero(furthest > job.reach - job.bounds.distance(ruler, ruler.place(points)))
+    found.points, found.node = points[:0], np.append(job.node_numbers, -1).astype(np.int32)[found.node]
+    return found, unsure, max(1.001 * float(furthest[unsure].max(initial=0)), 2 * job.reach)

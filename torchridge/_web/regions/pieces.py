@@ -79,10 +79,8 @@ def stitch(chart: Chart, kept: list[Kept]) -> Graph:
     length, counts = joined(kept, "piece.length"), [len(own["piece.length"]) for own in kept]
     region, is_cut = np.repeat(np.arange(len(kept)), 2 * np.array(counts)), joined(kept, "piece.is_cut")
     first, end = distinct(region * 2**32 + joined(kept, "piece.ends").ravel())
-    y, is_shared = (
-        joined(kept, "piece.end_y").reshape(len(end), len(chart.origin))[first],
-        joined(kept, "piece.is_shared").ravel()[first],
-    )
+    y = joined(kept, "piece.end_y").reshape(len(end), len(chart.origin))[first]
+    is_shared = joined(kept, "piece.is_shared").ravel()[first]
     vertex, is_met = _matched(chart, y, region[first], is_shared, np.bincount(end, minlength=len(y)) == 1)
     ends = vertex[end].reshape(-1, 2)
     # What only one side saw of a ridge at a face is no filament.
@@ -113,11 +111,7 @@ def _matched(
     is_met, shared = np.zeros(len(y), dtype=bool), np.flatnonzero(is_shared)
     exact = pairs(shared, shared, _SAME_VERTEX, takes_all=True)
     is_met[exact] = True
-    mended = pairs(
-        np.flatnonzero(is_shared & ~is_met),
-        np.flatnonzero((is_shared | is_lone) & ~is_met),
-        _MENDED_GAP,
-        takes_all=False,
-    )
+    unmet, free = np.flatnonzero(is_shared & ~is_met), np.flatnonzero((is_shared | is_lone) & ~is_met)
+    mended = pairs(unmet, free, _MENDED_GAP, takes_all=False)
     is_met[mended] = True
     return components(len(y), np.concatenate([exact, mended])), is_met

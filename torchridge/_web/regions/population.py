@@ -41,27 +41,33 @@ class Population:
             if len(rows) and (not self._randoms or len(self._randoms[number]))
         ]
 
-    def jobs(self, regions: list[int] | None = None) -> list[Callable[[], Job]]:
-        return [partial(self.job, number) for number in (self.regions if regions is None else regions)]
+    def jobs(self) -> list[Callable[[], Job]]:
+        return [partial(self.job, number) for number in self.regions]
 
-    def job(self, number: int) -> Job:
+    def mesh_job(self, number: int) -> Job:
+        """Without what only a ridge needs."""
         rows = self.rows[number]
         return Job(
-            self.tiling.boxes[number],
-            self.galaxies.take(rows),
-            self.randoms.take(self._randoms[number]) if self.randoms and self._randoms else None,
-            self.is_rough,
-            self.part,
-            None if self.kept is None else self.kept[rows],
-            self.start[self.starts[number]] if self.start is not None and self.starts else None,
-            self.floor,
-            {null: weight[rows] for null, weight in self.evidence.items()},
-            self.cells[self.cell_rows[number]] if self.cells is not None and self.cell_rows else None,
+            box=self.tiling.boxes[number],
+            galaxies=self.galaxies.take(rows),
+            randoms=self.randoms.take(self._randoms[number]) if self.randoms and self._randoms else None,
+            is_rough=self.is_rough,
+            part=self.part,
+            kept=None if self.kept is None else self.kept[rows],
+            start=self.start[self.starts[number]] if self.start is not None and self.starts else None,
+        )
+
+    def job(self, number: int) -> Job:
+        return self.mesh_job(number)._replace(
+            floor=self.floor,
+            evidence={null: weight.take(self.rows[number]) for null, weight in self.evidence.items()},
+            cells=self.cells[self.cell_rows[number]] if self.cells is not None and self.cell_rows else None,
         )
 
     def own(self, number: int) -> np.ndarray:
         """The galaxies that a region holds."""
-        return self.rows[number][self.tiling.boxes[number].holds(self.galaxies.y[self.rows[number]])]
+        rows = self.rows[number]
+        return rows[self.tiling.boxes[number].holds(self.galaxies.y.take(rows, 0))]
 
     def settle(self, tasks: Tasks, setting: Setting, denoise: Denoising, trim: Trim) -> None:
         """Denoise it, and find the floor of its mesh, as if it were whole."""
@@ -75,7 +81,8 @@ class Population:
         if self.part:
             near = self.part.is_near(self.galaxies.y, MESH_REACH)
             self.regions = [number for number in self.regions if near[self.rows[number]].any()]
-        sketches = tasks.kept(f"{self.name}mesh", heights_of_mesh, setting, self.jobs())
+        jobs = [partial(self.mesh_job, number) for number in self.regions]
+        sketches = tasks.kept(f"{self.name}mesh", heights_of_mesh, setting, jobs)
         self.floor = min(_quantile(sketches, trim.share), trim.ceiling)
 
 

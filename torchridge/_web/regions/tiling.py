@@ -9,7 +9,7 @@ from torchridge._compute.threads import chunks
 from torchridge._geometry.sampling import sample_of
 
 _PROBES = 200_000
-_CHUNK = 2**20
+_CHUNK = 2**17
 
 
 class Box(NamedTuple):
@@ -21,7 +21,10 @@ class Box(NamedTuple):
 
     def holds(self, rows: np.ndarray) -> np.ndarray:
         """Of rows inside their periodic box."""
-        return np.all((rows >= self.low) & (rows < self.high), axis=1)
+        is_held = np.ones(len(rows), dtype=bool)
+        for values, low, high in zip(rows.T, self.low, self.high, strict=True):
+            is_held &= (values >= low) & (values < high)
+        return is_held
 
     def distance(self, rows: np.ndarray) -> np.ndarray:
         square = np.zeros(len(rows))
@@ -51,15 +54,11 @@ class Tiling:
 
     def near(self, rows: np.ndarray, margin: float | np.ndarray) -> list[np.ndarray]:
         """For each box, the ascending numbers of the rows within their margin of it."""
-        parts = [
-            self._root.near(rows[some], np.arange(some.stop - some.start), np.broadcast_to(margin, len(rows))[some])
-            for some in chunks(len(rows), _CHUNK)
-        ]
-        starts = [some.start for some in chunks(len(rows), _CHUNK)]
-        return [
-            np.concatenate([(own + start).astype(np.int32) for own, start in zip(each, starts, strict=True)])
-            for each in zip(*parts, strict=True)
-        ]
+        parts, margins = [], np.broadcast_to(margin, len(rows))
+        for some in chunks(len(rows), _CHUNK):
+            numbers = np.arange(some.start, some.stop, dtype=np.int32)
+            parts.append(self._root.near(np.vstack([rows[some].T, margins[some]]), numbers))
+        return [np.concatenate(own) for own in zip(*parts, strict=True)]
 
     def homes(self, rows: np.ndarray) -> list[np.ndarray]:
         """For each box, the rows that it holds."""
@@ -74,15 +73,15 @@ class _Node(NamedTuple):
     def leaves(self) -> list[Box]:
         return [box for half in self.halves for box in half.leaves()] or [self.box]
 
-    def near(self, rows: np.ndarray, chosen: np.ndarray, margin: np.ndarray) -> list[np.ndarray]:
+    def near(self, table: np.ndarray, numbers: np.ndarray) -> list[np.ndarray]:
+        """`table` has a line for each axis of the rows with these numbers, and one for their margins."""
         if not self.halves:
-            return [chosen[self.box.distance(rows[chosen]) <= margin[chosen]]]
-        values, own = rows[chosen, self.axis], margin[chosen]
-        return [
-            part
-            for half in self.halves
-            for part in half.near(rows, chosen[half.box.beyond(values, self.axis) <= own], margin)
-        ]
+            return [numbers[self.box.distance(table[:-1].T) <= table[-1]]]
+        parts = []
+        for half in self.halves:
+            chosen = np.flatnonzero(half.box.beyond(table[self.axis], self.axis) <= table[-1])
+            parts += half.near(table.take(chosen, 1), numbers.take(chosen))
+        return parts
 
 
 def _cut(box: Box, rows: np.ndarray, count: int) -> _Node:

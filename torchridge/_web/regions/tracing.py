@@ -88,9 +88,8 @@ def trace_region(setting: Setting, given: tuple[Job, Resampling | None]) -> Arra
             points.filament = np.append(curves.owner, -1)[node_at(chart, curves.y, ridge.ends.y, ON_FILAMENT)]
             found |= packed("sample.", [*vars(samples).items(), ("bridge", curves.is_bridge)])
             found["piece.samples"] = np.bincount(curves.owner, minlength=curves.count)
-            found |= packed(
-                "width.", profile_sums(chart, setting.ruler, local.density, curves, network.tangents)._asdict().items()
-            )
+            profiles = profile_sums(chart, setting.ruler, local.density, curves, network.tangents)
+            found |= packed("width.", profiles._asdict().items())
         if job.cells is not None:
             found["cell.contrast"], found["cell.is_dense"] = density_of_cells(describe, job.cells)
         own = job.galaxies.y[job.box.holds(job.galaxies.y)]
@@ -104,19 +103,12 @@ def _ridge(local: Local, is_start: np.ndarray) -> tuple[Ridge, Ends, Arrays]:
     """That of the starts in the box; that of all, in the mesh's order, as far as it is traced; and their tally."""
     options, is_own = local.setting.options, local.job.box.holds(local.mesh)
     keeps_outside = local.job.start is not None and options.mask is None and local.job.randoms is None
-    own, beside = (
-        find_ridge(
-            local.denoised,
-            local.mesh,
-            np.flatnonzero(is_start & side),
-            local.climb,
-            local.setting.region,
-            local.chart,
-            keeps_outside,
-            None,
-        )
-        for side in (is_own, ~is_own)
-    )
+
+    def ridge_from(is_chosen: np.ndarray) -> Ridge:
+        rows, region = np.flatnonzero(is_start & is_chosen), local.setting.region
+        return find_ridge(local.denoised, local.mesh, rows, local.climb, region, local.chart, keeps_outside, None)
+
+    own, beside = ridge_from(is_own), ridge_from(~is_own)
     every = own.ends.joined(beside.ends).take(np.argsort(np.append(own.start, beside.start)))
     starts = np.count_nonzero(is_start & is_own)
     tally = [is_own.sum(), starts, starts - own.converged, own.converged - own.on_ridge, own.on_ridge - len(own.start)]
@@ -131,11 +123,8 @@ def _pieces(local: Local, skeleton: Skeleton, describe: Describer) -> tuple[Path
         paths, excess["link"], excess["spur"] = excesses(chart, skeleton, describe.noise, describe.cut)
     pieces, about = cut_pieces(chart, local.job.box, skeleton.points, paths)
     about |= {f"piece.{name}": pieces.lengths(chart, y, values) for name, values in excess.items()}
-    return (
-        paths,
-        network_of(chart, local.denoised, local.climb, y, pieces),
-        about | _evidence(local, skeleton.points, pieces),
-    )
+    network = network_of(chart, local.denoised, local.climb, y, pieces)
+    return paths, network, about | _evidence(local, skeleton.points, pieces)
 
 
 def _evidence(local: Local, points: Ends, pieces: Paths) -> Arrays:
