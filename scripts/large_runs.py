@@ -91,10 +91,12 @@ def own_seconds(samples: list[np.ndarray], side: float) -> list[float]:
 
 def volume(folder: Path, tiles: int) -> None:
     one, boxes = float(np.median(own_seconds([galaxies()] * 3, _SIDE))), tiles**3
-    length = significant_length(tr.find_filaments(galaxies(), box=_SIDE, recipe="auto"))
+    lengths = [significant_length(tr.find_filaments(galaxies(), box=_SIDE, recipe="auto", seed=s)) for s in range(8)]
+    length = lengths[0]  # The default seed's.
+    print(f"one box's length {length:.0f}; with eight seeds {np.mean(lengths):.0f} +- {np.std(lengths, ddof=1):.0f}")
     run = command(folder, torch.get_num_threads(), *tiled(folder, tiles), "--workers", 2, "--memory", 3)
     web = tr.read_web(folder / "web.fits")
-    print(f"{boxes} boxes in {web.meta['options']['regions']} regions: {run}")
+    print(f"{boxes} boxes in {web.meta['options']['regions']} regions, at {web.meta['bandwidth'][0]:.3f}: {run}")
     print(f"one box {one:.2f} s; cost {run.seconds / one / boxes:.2f}", end="; ")
     print(f"length {significant_length(web) / length / boxes:.4f}; {(folder / 'web.fits').stat().st_size / 1e9:.1f} GB")
     print(", ".join(f"{stage} {seconds:.0f} s" for stage, seconds in run.stages.items()))
@@ -104,7 +106,9 @@ def scaling(folder: Path, tiles: int) -> None:
     words = [*tiled(folder, tiles), "--regions", 16]
     one, two = (command(folder, workers, *words, "--workers", workers) for workers in (1, 2))
     print(f"one worker: {one}\ntwo workers: {two}\nspeed-up {one.seconds / two.seconds:.2f}", end="; ")
-    print(f"not spread {one.gatherer_seconds / (one.gatherer_seconds + sum(one.stages.values())):.1%}")
+    tasks = sum(one.stages.values())
+    print(f"the gatherer's share of the work {one.gatherer_seconds / (one.gatherer_seconds + tasks):.1%}", end="; ")
+    print(f"one worker waits for {1 - tasks / one.seconds:.1%} of the run")
 
 
 def suite(folder: Path, count: int) -> None:

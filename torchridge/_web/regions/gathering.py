@@ -16,6 +16,9 @@ from torchridge._web.regions.population import Population
 from torchridge._web.regions.tasks import Kept, unpacked
 from torchridge._web.sample import Sample
 
+# A large sample's cells are far wider than a curve's steps, so some of those are enough.
+_MOST_VOID_SAMPLES = 2 * 10**6
+
 
 def whole_tally(population: Population, kept: list[Kept]) -> Tally:
     galaxies, (cut, tol) = len(population.galaxies.y), kept[0]["settings"].tolist()
@@ -59,8 +62,7 @@ def whole_voids(
     """`rows` are the regions' cells, in turn."""
     contrast, is_dense = np.full(len(cells.centres), -1.0), np.zeros(len(cells.centres), dtype=bool)
     contrast[rows], is_dense[rows] = joined(kept, "cell.contrast"), joined(kept, "cell.is_dense")
-    # A large sample's cells are many bandwidths wide. This leaves four of a curve's samples to a cell.
-    stride = max(int(cells.lattice.spacing), 1)
+    stride = 1 + sum(map(len, significant)) // _MOST_VOID_SAMPLES
     curves = np.concatenate([cells.centres[:0], *(chart.scaled(points[::stride]) for points in significant)])
     return basins_between(chart, sample.ruler, sample.region, cells, contrast, is_dense, curves)
 
