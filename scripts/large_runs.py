@@ -59,7 +59,7 @@ def command(folder: Path, threads: int, *words: object) -> Timed:
     if process.returncode:
         sys.exit(text)
     for stage, seconds in _LOG_LINE.findall(text):
-        stages[stage] += float(seconds)
+        stages[stage.strip()] += float(seconds)
     return Timed(time.perf_counter() - began, busy, gatherer / 1e9, worker / 1e9, dict(stages))
 
 
@@ -75,8 +75,10 @@ def tiled(folder: Path, tiles: int) -> list[object]:
     return [folder / "tiled.fits", "--box", tiles * _SIDE, "--recipe", "auto", "-o", folder / "web.fits"]
 
 
-def significant_length(web: tr.Web) -> float:
-    return float(web.filaments["LENGTH"][web.filaments["SIGNIFICANT"]].sum())
+def lengths(web: tr.Web) -> np.ndarray:
+    """Of all filaments, and of the significant ones."""
+    length = np.asarray(web.filaments["LENGTH"])
+    return np.array([length.sum(), length[web.filaments["SIGNIFICANT"]].sum()])
 
 
 def own_seconds(samples: list[np.ndarray], side: float) -> list[float]:
@@ -91,14 +93,17 @@ def own_seconds(samples: list[np.ndarray], side: float) -> list[float]:
 
 def volume(folder: Path, tiles: int) -> None:
     one, boxes = float(np.median(own_seconds([galaxies()] * 3, _SIDE))), tiles**3
-    lengths = [significant_length(tr.find_filaments(galaxies(), box=_SIDE, recipe="auto", seed=s)) for s in range(8)]
-    length = lengths[0]  # The default seed's.
-    print(f"one box's length {length:.0f}; with eight seeds {np.mean(lengths):.0f} +- {np.std(lengths, ddof=1):.0f}")
+    # Each tile meets the mesh at another offset, so it is compared with shifted boxes too.
+    shifts = [0, *np.random.default_rng(0).uniform(0, _SIDE, (16, 3))]
+    webs = (tr.find_filaments((galaxies() + shift) % _SIDE, box=_SIDE, recipe="auto") for shift in shifts)
+    plain, *shifted = map(lengths, webs)
+    print(f"lengths of one box {plain.round()}; shifted {np.mean(shifted, 0).round()} +- {np.std(shifted, 0).round()}")
     run = command(folder, torch.get_num_threads(), *tiled(folder, tiles), "--workers", 2, "--memory", 3)
     web = tr.read_web(folder / "web.fits")
     print(f"{boxes} boxes in {web.meta['options']['regions']} regions, at {web.meta['bandwidth'][0]:.3f}: {run}")
-    print(f"one box {one:.2f} s; cost {run.seconds / one / boxes:.2f}", end="; ")
-    print(f"length {significant_length(web) / length / boxes:.4f}; {(folder / 'web.fits').stat().st_size / 1e9:.1f} GB")
+    size, each = (folder / "web.fits").stat().st_size / 1e9, lengths(web) / boxes
+    print(f"one box {one:.2f} s; cost {run.seconds / one / boxes:.2f}; result {size:.1f} GB")
+    print(f"lengths over one box's {(each / plain).round(4)}; over shifted {(each / np.mean(shifted, 0)).round(4)}")
     print(", ".join(f"{stage} {seconds:.0f} s" for stage, seconds in run.stages.items()))
 
 
@@ -107,6 +112,8 @@ def scaling(folder: Path, tiles: int) -> None:
     one, two = (command(folder, workers, *words, "--workers", workers) for workers in (1, 2))
     print(f"one worker: {one}\ntwo workers: {two}\nspeed-up {one.seconds / two.seconds:.2f}", end="; ")
     tasks = sum(one.stages.values())
+    # The tasks are the same, so this is the machine's own loss when both of its processors are busy.
+    print(f"tasks side by side take {sum(two.stages.values()) / tasks:.2f} times as long")
     print(f"the gatherer's share of the work {one.gatherer_seconds / (one.gatherer_seconds + tasks):.1%}", end="; ")
     print(f"one worker waits for {1 - tasks / one.seconds:.1%} of the run")
 
