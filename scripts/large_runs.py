@@ -24,6 +24,7 @@ from astropy.table import Table
 import torchridge as tr
 
 _SIDE = 75  # Of TNG100, in Mpc/h.
+_REPEATS = 3
 _LOG_LINE = re.compile(r"(?:([\w -]+): region \d+|\S+) took ([\d.]+) s")
 
 
@@ -109,8 +110,12 @@ def volume(folder: Path, tiles: int) -> None:
 
 def scaling(folder: Path, tiles: int) -> None:
     words = [*tiled(folder, tiles), "--regions", 16]
-    one, two = (command(folder, workers, *words, "--workers", workers) for workers in (1, 2))
-    print(f"one worker: {one}\ntwo workers: {two}\nspeed-up {one.seconds / two.seconds:.2f}", end="; ")
+    pairs = []
+    for _ in range(_REPEATS):
+        pairs.append([command(folder, workers, *words, "--workers", workers) for workers in (1, 2)])
+        print(*pairs[-1], sep="\n")
+    one, two = (min(runs) for runs in zip(*pairs, strict=True))  # Other users of a machine only ever slow a run.
+    print(f"the fastest of each: speed-up {one.seconds / two.seconds:.2f}", end="; ")
     tasks = sum(one.stages.values())
     # The tasks are the same, so this is the machine's own loss when both of its processors are busy.
     print(f"tasks side by side take {sum(two.stages.values()) / tasks:.2f} times as long")

@@ -14,7 +14,7 @@ from torchridge._web.grouping.linking import Groups, Linker, find_clumps, find_g
 from torchridge._web.regions.tasks import Arrays, Kept, Tasks
 from torchridge._web.regions.tiling import Tiling
 
-_ROWS_TO_A_TASK = 500_000
+_ROWS_TO_A_TASK = 250_000
 _MARGIN = 30.0  # Linking lengths: across a group of some 3,000 galaxies, and beyond.
 
 _Job = tuple[Any, ...]  # The numbers of the rows near a box, that box, and their columns.
