@@ -1,4 +1,4 @@
-"""Time the command on a volume in regions, and on a suite of boxes. Print those figures of docs/performance.md.
+"""Time the command on a volume in regions, and on a suite of boxes. Print the manual's figures for those.
 
 TNG100 is tiled to make the volume, so its web is known. Run this on an idle machine, with Dask installed.
 """
@@ -137,11 +137,35 @@ def suite(folder: Path, count: int) -> None:
         print(f"{'two' if workers else 'no'} workers: {run}; cost {run.seconds / own:.2f}")
 
 
+def agreement(_: Path, regions: int) -> None:
+    samples = {
+        "sdss_z005.txt": ({}, {}),
+        "tng100_z0.csv": ({"box": _SIDE}, {"bandwidth": 1}),
+        "sdss_dr7_volume_limited.fits": ({}, {"geometry": "flat", "bandwidth": "3Mpc"}),
+    }
+    for name, (always, published) in samples.items():
+        catalog = tr.read_catalog(Path(os.environ["TORCHRIDGE_SHARED"]) / "data" / name)
+        for options in (always | published, always | {"recipe": "auto"}):
+            whole, split = (tr.find_filaments(catalog, **options, **more) for more in ({}, {"regions": regions}))
+            counts = [int(web.filaments["SIGNIFICANT"].sum()) for web in (whole, split)]
+            print(f"{name} {options}: {share_found(whole, split):.2%} found", end="; ")
+            print(f"length {lengths(split)[1] / lengths(whole)[1]:.4f}; significant filaments {counts}")
+
+
+def share_found(whole: tr.Web, split: tr.Web) -> float:
+    """Of the whole run's significant curves, within a quarter of a bandwidth of the other's."""
+    curves, (width, *_) = whole.curves[whole.curves["SIGNIFICANT"]], whole.meta["bandwidth"]
+    positions = [name for name in ("RA", "DEC", "REDSHIFT") if name in curves.colnames] or [*"XYZ"]
+    distance = split.nearest(curves[positions], anywhere=True)["DISTANCE"]
+    width = np.degrees(width) if whole.meta["geometry"] == "sphere" else width
+    return float(np.mean(distance < 0.25 * (curves["BANDWIDTH"] if "BANDWIDTH" in curves.colnames else width)))
+
+
 def main() -> None:
-    cases = {"volume": (volume, 7), "scaling": (scaling, 4), "suite": (suite, 200)}
+    cases = {"volume": (volume, 7), "scaling": (scaling, 4), "suite": (suite, 200), "agreement": (agreement, 8)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("case", choices=cases)
-    parser.add_argument("--size", type=int, help="boxes along each axis, or boxes in the suite")
+    parser.add_argument("--size", type=int, help="boxes along each axis, boxes in the suite, or regions to compare")
     arguments = parser.parse_args()
     if "TORCHRIDGE_SHARED" not in os.environ:
         sys.exit("set TORCHRIDGE_SHARED to the folder that holds data/; see the manual's page on contributing")

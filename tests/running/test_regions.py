@@ -81,6 +81,8 @@ def test_regions_give_the_whole_runs_web(case):
     assert_one_web(whole, split, options.get("box"))
     true = split.nearest(make(), anywhere=True)
     np.testing.assert_allclose(split.galaxies["DISTANCE"], true["DISTANCE"], atol=1e-4)
+    np.testing.assert_allclose(split.galaxies["NODE_DISTANCE"], true["NODE_DISTANCE"], atol=1e-4)
+    assert np.mean(split.galaxies["NODE"] == true["NODE"]) > 0.999
     assert np.mean(split.galaxies["FILAMENT"] == true["FILAMENT"]) > 0.9  # Several meet at a node.
 
 

@@ -43,7 +43,8 @@ class Folder:
         except OSError as error:
             raise write_error(self.path, error) from error
         if self._manifest.exists():
-            self._compare(manifest)
+            if fault := conflict(self._manifest, manifest):
+                raise InputError(f"{fault}; choose another folder, or give --overwrite to start again")
         elif self.catalog.exists() or any(self._shells.glob("shell_*.fits")):
             raise InputError(
                 f"{self.path} holds results but no survey.json; choose another folder, or give --overwrite"
@@ -61,16 +62,16 @@ class Folder:
                 with contextlib.suppress(OSError):
                     partial.unlink()
 
-    def _compare(self, manifest: dict[str, Any]) -> None:
-        remedy = "choose another folder, or give --overwrite to start again"
-        try:
-            old = json.loads(self._manifest.read_text(encoding="utf-8"))
-            check_version(old["format"], FOLDER_VERSION)
-            fault = differences(old, manifest)
-        except (ValueError, KeyError, TypeError) as error:
-            raise InputError(f"{self._manifest} cannot be read ({error}); {remedy}") from error
-        if fault:
-            raise InputError(f"{self.path} was begun with {fault}; {remedy}")
+
+def conflict(path: Path, manifest: dict[str, Any]) -> str | None:
+    """Why a run with this manifest cannot go on in the folder that has the one at `path`."""
+    try:
+        old = json.loads(path.read_text(encoding="utf-8"))
+        check_version(old["format"], manifest["format"])
+        fault = _differences(old, manifest)
+    except (ValueError, KeyError, TypeError) as error:
+        return f"{path} cannot be read ({error})"
+    return fault and f"{path.parent} was begun with {fault}"
 
 
 def manifest_of(meta: dict[str, Any], version: int) -> dict[str, Any]:
@@ -78,7 +79,7 @@ def manifest_of(meta: dict[str, Any], version: int) -> dict[str, Any]:
     return {"format": version, "digests": meta["digests"], "rows": meta["rows"], "options": _deciding(meta["options"])}
 
 
-def differences(old: dict[str, Any], new: dict[str, Any]) -> str | None:
+def _differences(old: dict[str, Any], new: dict[str, Any]) -> str | None:
     # An option that came after the folder was begun had its default then.
     defaults = _deciding(plain_options(RecipeOptions(), ShellOptions()))
     before, now = defaults | dict(old["options"]), defaults | new["options"]

@@ -11,8 +11,7 @@ import numpy as np
 
 from torchridge._errors import OtherWorkError
 from torchridge._io.atomic import PARTIAL, atomic_file, atomic_text, write_error
-from torchridge._io.results.file import check_version
-from torchridge._pipeline.folder import differences, manifest_of
+from torchridge._pipeline.folder import conflict, manifest_of
 from torchridge._web.regions.tasks import Arrays
 
 WORK_VERSION = 1
@@ -64,14 +63,8 @@ class WorkFolder:
             return
         if not self._manifest.exists():
             raise OtherWorkError(f"{self.path} holds regions but no {_MANIFEST}; {remedy}")
-        try:
-            old = json.loads(self._manifest.read_text(encoding="utf-8"))
-            check_version(old["format"], WORK_VERSION)
-            fault = differences(old, manifest)
-        except (ValueError, KeyError, TypeError) as error:
-            raise OtherWorkError(f"{self._manifest} cannot be read ({error}); {remedy}") from error
-        if fault:
-            raise OtherWorkError(f"{self.path} was begun with {fault}; {remedy}")
+        if fault := conflict(self._manifest, manifest):
+            raise OtherWorkError(f"{fault}; {remedy}")
 
     def find(self, stage: str, number: int) -> KeptArrays | None:
         """One that is absent or damaged is made anew."""

@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from torchridge._compute.device import HOST, computing_on
-from torchridge._geometry.rows import norm
+from torchridge._geometry.rows import norm, wrap
 from torchridge._geometry.ruler import Ruler
 from torchridge._geometry.sampling import sample_of
 from torchridge._web.findings import Surroundings
 from torchridge._web.properties.proximity import Samples, closest, surroundings
 from torchridge._web.regions.tasks import Tasks
+from torchridge._web.regions.tiling import Tiling
 
 _FIRST_REACH = 0.1  # Of a region's half diagonal. Few galaxies have their nearest filament further outside than that.
 _PROBES = 1000
@@ -55,11 +56,11 @@ class _Shared(NamedTuple):
 
 
 class _Curves:
-    """One region's, each within a ball. A wall's points are curves of one sample."""
+    """One region's, each within a ball. Nodes and a wall's points are curves of one sample."""
 
-    def __init__(self, ruler: Ruler, samples: Samples, are_walls: bool) -> None:
+    def __init__(self, ruler: Ruler, samples: Samples, are_points: bool) -> None:
         self._ruler, self._samples, count = ruler, samples, len(samples.points)
-        first = np.arange(count) if are_walls else np.flatnonzero(np.diff(samples.filament, prepend=-1))
+        first = np.arange(count) if are_points else np.flatnonzero(np.diff(samples.filament, prepend=-1))
         self._sizes = np.diff(first, append=count)
         middle, last = first + self._sizes // 2, first + self._sizes - 1
         self._centres = ruler.place(samples.points.take(middle, 0))
@@ -95,18 +96,21 @@ def find_surroundings(
 
     Galaxies that could have something nearer than what their task was given are asked again, with a longer reach.
     """
-    nothing, node_places = bare_samples(points[:0]), ruler.place(nodes)
+    nothing, tiled_nodes = bare_samples(points[:0]), _in_tiles(ruler, nodes, len(homes))
     found = surroundings(ruler, nothing, nodes[:0], points)
     curves = [_Curves(ruler, own, are_walls) for own in samples if len(own.points)]
     shared = _Shared(ruler, are_walls, bool(curves), len(nodes) > 0)
+
+    def near(regions: list[_Curves], bounds: _Bounds, reach: float) -> Samples:
+        parts = [nothing, *(region.near(bounds, reach) for region in regions)]
+        return Samples(*map(np.concatenate, zip(*parts, strict=True)))
 
     def job(rows: np.ndarray, reach: float | None) -> _Job:
         own = points.take(rows, 0)
         bounds = _Bounds.about(ruler, ruler.place(own if reach else sample_of(own, _PROBES)))
         reach = reach or _FIRST_REACH * float(norm(bounds.half)) or np.inf
-        parts = [nothing, *(region.near(bounds, reach) for region in curves)]
-        near = np.flatnonzero(bounds.distance(ruler, node_places) <= reach)
-        return _Job(own, bounds, reach, Samples(*map(np.concatenate, zip(*parts, strict=True))), nodes[near], near)
+        near_nodes = near(tiled_nodes, bounds, reach)
+        return _Job(own, bounds, reach, near(curves, bounds, reach), near_nodes.points, near_nodes.filament)
 
     pending: list[tuple[np.ndarray, float | None]] = [(rows, None) for rows in homes if len(rows)]
     while pending:
@@ -119,6 +123,15 @@ def find_surroundings(
             if len(unsure):
                 pending.append((rows[unsure], reach))
     return Surroundings(points, found.distance, found.node, found.node_distance) if are_walls else found
+
+
+def _in_tiles(ruler: Ruler, nodes: np.ndarray, count: int) -> list[_Curves]:
+    """Each node as a curve with its number, so that a job need not look at all of them."""
+    if not len(nodes):
+        return []
+    placed = wrap(ruler.place(nodes), ruler.periods)
+    tiles = [rows for rows in Tiling(placed, ruler.periods, count).homes(placed) if len(rows)]
+    return [_Curves(ruler, bare_samples(nodes[rows])._replace(filament=rows), are_points=True) for rows in tiles]
 
 
 def _answer(shared: _Shared, job: _Job) -> tuple[Surroundings, np.ndarray, float]:
