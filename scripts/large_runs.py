@@ -12,6 +12,7 @@ import sys
 import tempfile
 import time
 from collections import defaultdict
+from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import NamedTuple
@@ -24,7 +25,6 @@ from astropy.table import Table
 import torchridge as tr
 
 _SIDE = 75  # Of TNG100, in Mpc/h.
-_REPEATS = 3
 _LOG_LINE = re.compile(r"(?:([\w -]+): region \d+|\S+) took ([\d.]+) s")
 
 
@@ -108,10 +108,10 @@ def volume(folder: Path, tiles: int) -> None:
     print(", ".join(f"{stage} {seconds:.0f} s" for stage, seconds in run.stages.items()))
 
 
-def scaling(folder: Path, tiles: int) -> None:
+def scaling(folder: Path, tiles: int, repeats: int) -> None:
     words = [*tiled(folder, tiles), "--regions", 16]
     pairs = []
-    for _ in range(_REPEATS):
+    for _ in range(repeats):
         pairs.append([command(folder, workers, *words, "--workers", workers) for workers in (1, 2)])
         print(*pairs[-1], sep="\n")
     one, two = (min(runs) for runs in zip(*pairs, strict=True))  # Other users of a machine only ever slow a run.
@@ -162,16 +162,22 @@ def share_found(whole: tr.Web, split: tr.Web) -> float:
 
 
 def main() -> None:
-    cases = {"volume": (volume, 7), "scaling": (scaling, 4), "suite": (suite, 200), "agreement": (agreement, 8)}
+    sizes = {"volume": 7, "scaling": 4, "suite": 200, "agreement": 8}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("case", choices=cases)
+    parser.add_argument("case", choices=sizes)
     parser.add_argument("--size", type=int, help="boxes along each axis, boxes in the suite, or regions to compare")
+    parser.add_argument("--repeats", type=int, default=3, help="of the pair of runs in scaling")
     arguments = parser.parse_args()
     if "TORCHRIDGE_SHARED" not in os.environ:
         sys.exit("set TORCHRIDGE_SHARED to the folder that holds data/; see the manual's page on contributing")
-    run, size = cases[arguments.case]
+    cases = {
+        "volume": volume,
+        "scaling": partial(scaling, repeats=arguments.repeats),
+        "suite": suite,
+        "agreement": agreement,
+    }
     with tempfile.TemporaryDirectory() as folder:
-        run(Path(folder), arguments.size or size)
+        cases[arguments.case](Path(folder), arguments.size or sizes[arguments.case])
 
 
 if __name__ == "__main__":
