@@ -58,28 +58,20 @@ def test_the_command_writes_and_draws_what_the_call_gives(box, kind, tmp_path, m
 @pytest.mark.parametrize("name", ["v1/web.fits", "v1/survey", "v2/web.fits.gz", "v3/web.fits.gz"])
 def test_results_of_every_release_are_measured(name, tmp_path):
     web = tr.read_web(FIXTURES / name)
-    assert (
-        main(
-            [
-                "measure",
-                "density",
-                str(FIXTURES / name),
-                "--bins",
-                "3",
-                "--filaments",
-                "all",
-                "-o",
-                str(tmp_path / "a.ecsv"),
-            ]
-        )
-        == 0
-    )
+    options = ["--bins", "3", "--filaments", "all", "-o", str(tmp_path / "a.ecsv")]
+    assert main(["measure", "density", str(FIXTURES / name), *options]) == 0
     assert Table.read(tmp_path / "a.ecsv")["CONTRAST"][0] > 0.5
     if "RA" not in web.galaxies.colnames:
         still = web.flow(np.ones((len(web.galaxies), 2)), 2, filaments="all")
         np.testing.assert_allclose([still["RADIAL"], still["ALONG"]], 0, atol=1e-9)
         return
-    np.testing.assert_allclose(web.alignment("POSITION_ANGLE", 2)["MEAN_COS"], 1, atol=1e-3)
+    # Where a bend is nearest, earlier releases let rounding choose between its two directions.
+    galaxies, curves = web.galaxies, web.curves
+    is_same = np.equal.outer(galaxies["FILAMENT"].value, curves["FILAMENT"].value)
+    is_at_bend = (is_same & (np.abs(np.subtract.outer(galaxies["ARC"].value, curves["ARC"].value)) < 1e-4)).any(1)
+    found = web.alignment(np.where(is_at_bend, np.nan, galaxies["POSITION_ANGLE"]), 2)
+    assert found["COUNT"].sum() > len(galaxies) / 3
+    np.testing.assert_allclose(found["MEAN_COS"], 1, atol=1e-6)
     np.testing.assert_allclose(web.stack(np.full(12 * 128**2, 3.0), 2, probes=5000)["MEAN"], 3)
 
 
