@@ -369,7 +369,7 @@ class Web:
             vector_frame: That of vectors or angles on the sky, if it is not ICRS: "galactic", "supergalactic", ...
 
         Returns:
-            A `Measurement` with `MEAN_COS`, the mean |cos|, and its `ERROR`. `EXPECTED` is that of isotropic vectors,
+            A `Measurement` with `MEAN_COS`, the mean `|cos|`, and its `ERROR`. `EXPECTED` is that of isotropic vectors,
             and `SHUFFLED` that of these vectors dealt to other rows. Angles, and vectors in a plane, also have
             `MEAN_ANGLE`, `ANGLE_ERROR` and `EXPECTED_ANGLE` in degrees.
         """
